@@ -1,0 +1,16 @@
+//! Larder's custom resources and annotations, and the names that its processes share.
+
+mod annotations;
+#[doc(hidden)]
+pub mod generate;
+pub mod names;
+mod policy;
+mod size;
+mod text;
+
+pub use annotations::{AnnotationWarning, ClaimAnnotations};
+pub use policy::{
+    CachePolicy, CachePolicySpec, CachePolicyStatus, Eviction, FieldError, L1Settings, L1Spec, L2Settings, L2Spec,
+    ManifestError, Mode, ParentCacheSpec, ParentSettings, PoolSettings, Problem,
+};
+pub use size::{Amount, Size, SizeError};

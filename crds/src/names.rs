@@ -1,0 +1,74 @@
+//! Names and node paths on which Larder's processes must agree.
+
+use std::path::PathBuf;
+
+/// The API group of Larder's resources, and the prefix of its annotations.
+pub const GROUP: &str = "larder.dev";
+
+/// The CSI driver's name.
+pub const DRIVER: &str = "csi.larder.dev";
+
+/// The pool that caches nothing. It runs on every node, and no policy may take its name.
+pub const UNCACHED_POOL: &str = "none";
+
+/// The claim annotation that chooses a policy.
+pub const POLICY_ANNOTATION: &str = "larder.dev/policy";
+
+/// The label that names the pool of an engine's DaemonSet and pods.
+pub const POOL_LABEL: &str = "larder.dev/pool";
+
+/// Followed by a policy's name, the label by which the operator places that pool on a node.
+pub const NODE_LABEL_PREFIX: &str = "pool.larder.dev/";
+
+/// Keeps a policy until no volume is staged in its pool.
+pub const POLICY_FINALIZER: &str = "larder.dev/pool";
+
+/// Where the node plugin and the engines see the node's root directory.
+pub const HOST_ROOT: &str = "/host";
+
+/// Larder's directory on a node. The node plugin and the engines see it at the same path.
+pub const NODE_DIR: &str = "/var/lib/larder";
+
+/// Holds one state directory for each pool.
+pub const POOLS_DIR: &str = "/var/lib/larder/pools";
+
+/// Where engines reach the process that holds their descriptors while they restart.
+pub const KEEPER_SOCKET: &str = "/var/lib/larder/keeper.sock";
+
+/// Where volumes live when their class names no directory.
+pub const DEFAULT_VOLUME_DIR: &str = "/var/lib/larder/volumes";
+
+/// The longest policy name: it has to fit in a label.
+pub const MAX_POLICY_NAME: usize = 63;
+
+/// The state directory of a pool whose name has passed [`is_pool_name`].
+pub fn pool_state_dir(pool: &str) -> PathBuf {
+    [POOLS_DIR, pool].iter().collect()
+}
+
+/// Whether this can name a policy, or is [`UNCACHED_POOL`]. Such a name is safe as a file name and in a label.
+pub fn is_pool_name(name: &str) -> bool {
+    name.len() <= MAX_POLICY_NAME && is_subdomain(name)
+}
+
+pub(crate) fn is_subdomain(name: &str) -> bool {
+    let plain = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit();
+    let is_part =
+        |part: &str| part.starts_with(plain) && part.ends_with(plain) && part.chars().all(|c| plain(c) || c == '-');
+    name.len() <= 253 && name.split('.').all(is_part)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_pool_name_stays_in_its_directory_and_fits_a_label() {
+        for bad in ["", ".", "..", "a/b", "a..b", "-a", "a-", "Fast", "a_b", "a b", "é", &"a".repeat(64)] {
+            assert!(!is_pool_name(bad), "{bad:?}");
+        }
+        for good in ["a", "7", "none", "fast-1.eu", &"a".repeat(63)] {
+            assert!(is_pool_name(good), "{good:?}");
+        }
+    }
+}

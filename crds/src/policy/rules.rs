@@ -1,0 +1,149 @@
+//! The CRD, with the rules by which the API server refuses a bad policy. `pool` makes the same checks in Rust.
+
+use kube::CustomResourceExt;
+use serde_json::{Value, json};
+
+use super::CachePolicy;
+use super::pool::{LINE_SIZES, MAX_L1, MAX_L2};
+use crate::names::{MAX_POLICY_NAME, UNCACHED_POOL};
+use crate::{Amount, Size};
+
+/// A quantity that is not negative and not in thousandths.
+const QUANTITY: &str = "^[+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([KMGTPE]i|[kMGTPE]|[eE][-+]?[0-9]{1,2})?$";
+const PERCENTAGE: &str = "^(100|0?[0-9]{1,2})%$";
+const UNITS: &str = "with a unit such as Mi or Gi (32Mi, not 32MB or 32m), and not negative";
+
+/// The CustomResourceDefinition.
+pub(crate) fn definition() -> Value {
+    let mut crd = json!(CachePolicy::crd());
+    let root = &mut crd["spec"]["versions"][0]["schema"]["openAPIV3Schema"];
+    root["required"] = json!([]);
+    for field in ["apiVersion", "kind"] {
+        root["properties"][field] = json!({"type": "string"});
+    }
+    root["properties"]["metadata"] =
+        json!({"type": "object", "properties": {"name": {"type": "string", "maxLength": MAX_POLICY_NAME}}});
+    let reserved = format!("the name {UNCACHED_POOL} is reserved for uncached volumes; choose another");
+    require(root, &format!("self.metadata.name != '{UNCACHED_POOL}'"), &reserved)["fieldPath"] =
+        json!(".metadata.name");
+
+    let spec = &mut root["properties"]["spec"];
+    spec["default"] = json!({});
+    // A null that is allowed is stored as null. One that is not gets the default.
+    for path in ["lineSize", "l1.size", "l2.size", "parentCache.maxSize"] {
+        field(spec, path)["nullable"] = json!(false);
+    }
+    line_size(field(spec, "lineSize"));
+    size(spec, "l1.size", MAX_L1, false);
+    size(spec, "l2.size", MAX_L2, true);
+    size(spec, "parentCache.maxSize", MAX_L2, true);
+    require(
+        field(spec, "l2.path"),
+        r"self.startsWith('/') && !(self + '/').contains('/../') && !self.matches('[[:cntrl:]]')",
+        "must be an absolute path without '..' or control characters, such as /mnt/nvme/larder",
+    );
+    selection(spec);
+    crd
+}
+
+fn field<'a>(schema: &'a mut Value, path: &str) -> &'a mut Value {
+    path.split('.').fold(schema, |schema, name| &mut schema["properties"][name])
+}
+
+/// Adds a rule to a schema, and returns the rule.
+fn require<'a>(schema: &'a mut Value, rule: &str, message: &str) -> &'a mut Value {
+    let rules = &mut schema["x-kubernetes-validations"];
+    let mut all = rules.as_array().cloned().unwrap_or_default();
+    let index = all.len();
+    all.push(json!({"rule": rule, "message": message}));
+    *rules = all.into();
+    &mut rules[index]
+}
+
+/// Whether [`quantity`] may be taken of `x`. The API server would take minutes to compare a huge exponent.
+fn readable(x: &str) -> String {
+    format!("(type({x}) == int || !{x}.matches('[eE].?[0-9]{{3}}') && isQuantity({x}))")
+}
+
+fn quantity(x: &str) -> String {
+    format!("(type({x}) == int ? quantity('0').add(int({x})) : quantity({x}))")
+}
+
+fn line_size(schema: &mut Value) {
+    let (readable, new, old) = (readable("self"), quantity("self"), quantity("oldSelf"));
+    let sizes = LINE_SIZES.map(|size| format!("quantity('{}')", Size::from(Amount::Bytes(size)))).join(", ");
+    require(
+        schema,
+        &format!("(type(self) == int || self.matches('{QUANTITY}')) && {new} in [{sizes}]"),
+        "must be a power of two from 4Ki to 1Mi, such as 64Ki",
+    );
+    require(
+        schema,
+        &format!("!{readable} || {new} == {old}"),
+        "cannot change; make a new policy for another line size",
+    );
+}
+
+fn size(spec: &mut Value, path: &str, max: u64, may_be_percentage: bool) {
+    let (or_matches, or_percentage) = match may_be_percentage {
+        true => (format!(" || self.matches('{PERCENTAGE}')"), ", or a whole percentage from 0% to 100%"),
+        false => (String::new(), ""),
+    };
+    require(
+        field(spec, path),
+        &format!("type(self) == int ? self >= 0 : self.matches('{QUANTITY}'){or_matches}"),
+        &format!("must be a quantity {UNITS}{or_percentage}"),
+    );
+    let max = Size::from(Amount::Bytes(max));
+    require(
+        field(spec, path),
+        &format!("!{} || !{}.isGreaterThan(quantity('{max}'))", readable("self"), quantity("self")),
+        &format!("must be at most {max}"),
+    );
+    let (this, line) = (&format!("self.{path}"), "self.lineSize");
+    let (size, line_size) = (quantity(this), quantity(line));
+    let rule = format!(
+        "!{} || !{} || !{size}.isGreaterThan(quantity('0')) || !{size}.isLessThan({line_size})",
+        readable(this),
+        readable(line)
+    );
+    require(spec, &rule, "must be at least one line (lineSize), or 0 for none")["fieldPath"] =
+        json!(format!(".{path}"));
+}
+
+fn selection(spec: &mut Value) {
+    require(
+        &mut field(spec, "allowedNamespaces")["items"],
+        "self.matches('^[-a-z0-9*]+$')",
+        "must be lower-case letters, digits and '-', with '*' for any text",
+    );
+
+    let selector = field(spec, "nodeSelector");
+    selector["maxProperties"] = json!(64);
+    selector["additionalProperties"]["maxLength"] = json!(63);
+    require(
+        selector,
+        "self.all(key, !format.qualifiedName().validate(key).hasValue())",
+        "every key must be a label's name, such as disk or example.com/disk",
+    );
+    require(
+        &mut selector["additionalProperties"],
+        "self.matches('^([A-Za-z0-9]([-A-Za-z0-9_.]*[A-Za-z0-9])?)?$')",
+        "must be a label's value: letters and digits, with '-', '_' and '.' between them",
+    );
+
+    // A pool stays for as long as its node tolerates it or its volumes need it, so there is no tolerationSeconds.
+    let toleration = &mut field(spec, "tolerations")["items"];
+    *toleration = json!({"type": "object", "properties": {
+        "key": {"type": "string", "maxLength": 317},
+        "operator": {"type": "string", "enum": ["", "Equal", "Exists"]},
+        "value": {"type": "string", "maxLength": 63},
+        "effect": {"type": "string", "enum": ["", "NoSchedule", "PreferNoSchedule", "NoExecute"]},
+    }});
+    require(
+        toleration,
+        "has(self.operator) && self.operator == 'Exists' ? !has(self.value) || self.value == '' \
+         : has(self.key) && self.key != ''",
+        "needs a key unless its operator is Exists, and then takes no value",
+    );
+}
