@@ -1,0 +1,4 @@
+# One static program: a CSI sidecar or the snapshot controller.
+FROM scratch
+COPY program /
+ENTRYPOINT ["/program"]
