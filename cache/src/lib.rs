@@ -1,0 +1,1 @@
+//! RAM and local disk tiers in front of a disk.

@@ -1,0 +1,94 @@
+//! A blocking client. Each call makes a connection of its own, so a client outlives restarts of the engine.
+
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::os::fd::AsRawFd;
+use std::os::unix::net::UnixStream;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use serde::de::DeserializeOwned;
+
+use crate::{Attach, Attached, Envelope, Failure, Reply, Request, SOCKET, Stats, VERSION, VolumeName};
+
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(120);
+const MAX_REPLY: u64 = 64 << 20;
+
+#[derive(Debug, thiserror::Error)]
+pub enum ClientError {
+    /// The request was not sent.
+    #[error("no engine answers in {} ({cause}); start one there with `larder engine`", state_dir.display())]
+    NoEngine { state_dir: PathBuf, cause: io::Error },
+    /// The request may or may not have been carried out.
+    #[error("the engine did not finish its answer ({0}); it is safe to try again")]
+    Interrupted(io::Error),
+    #[error(transparent)]
+    Refused(#[from] Failure),
+}
+
+#[derive(Clone, Debug)]
+pub struct Client {
+    state_dir: PathBuf,
+    timeout: Duration,
+}
+
+impl Client {
+    pub fn new(state_dir: impl Into<PathBuf>) -> Self {
+        Self { state_dir: state_dir.into(), timeout: DEFAULT_TIMEOUT }
+    }
+
+    /// Sets how long to wait for an answer.
+    pub fn with_timeout(self, timeout: Duration) -> Self {
+        Self { timeout, ..self }
+    }
+
+    /// Attaches a volume, or returns its address if it is attached just so already.
+    pub fn attach(&self, attach: Attach) -> Result<Attached, ClientError> {
+        self.call(Request::Attach(attach))
+    }
+
+    /// Flushes a volume and removes its export. `forget` also drops all that is kept about its origin.
+    pub fn detach(&self, name: VolumeName, forget: bool) -> Result<(), ClientError> {
+        self.call(Request::Detach { name, forget })
+    }
+
+    /// Grows a volume's origin and its device to at least `size` bytes.
+    pub fn grow(&self, name: VolumeName, size: u64) -> Result<Attached, ClientError> {
+        self.call(Request::Grow { name, size })
+    }
+
+    /// Has the origin make a snapshot that holds every write acknowledged so far.
+    pub fn snapshot(&self, name: VolumeName, snapshot: String) -> Result<(), ClientError> {
+        self.call(Request::Snapshot { name, snapshot })
+    }
+
+    /// The pool and its parents, with one volume or all of them.
+    pub fn stats(&self, name: Option<VolumeName>) -> Result<Stats, ClientError> {
+        self.call(Request::Stats { name })
+    }
+
+    fn call<T: DeserializeOwned>(&self, request: Request) -> Result<T, ClientError> {
+        let stream =
+            self.connect().map_err(|cause| ClientError::NoEngine { state_dir: self.state_dir.clone(), cause })?;
+        match self.exchange(stream, request).map_err(ClientError::Interrupted)? {
+            Reply::Ok(value) => Ok(value),
+            Reply::Error(failure) => Err(failure.into()),
+        }
+    }
+
+    fn connect(&self) -> io::Result<UnixStream> {
+        // A socket's path is limited to 107 bytes, and a state directory's is not.
+        let dir = File::open(&self.state_dir)?;
+        UnixStream::connect(format!("/proc/self/fd/{}/{SOCKET}", dir.as_raw_fd()))
+    }
+
+    fn exchange<T: DeserializeOwned>(&self, mut stream: UnixStream, request: Request) -> io::Result<Reply<T>> {
+        stream.set_read_timeout(Some(self.timeout))?;
+        stream.set_write_timeout(Some(self.timeout))?;
+        let mut line = serde_json::to_string(&Envelope { version: VERSION, request })? + "\n";
+        stream.write_all(line.as_bytes())?;
+        line.clear();
+        BufReader::new(stream.take(MAX_REPLY)).read_line(&mut line)?;
+        Ok(serde_json::from_str(&line)?)
+    }
+}

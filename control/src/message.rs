@@ -1,0 +1,102 @@
+//! Requests and replies. Every request can be repeated.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use crate::VolumeName;
+
+/// A request as it is sent.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Envelope {
+    pub version: u32,
+    #[serde(flatten)]
+    pub request: Request,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(tag = "request", rename_all = "camelCase", rename_all_fields = "camelCase")]
+pub enum Request {
+    Attach(Attach),
+    Detach { name: VolumeName, forget: bool },
+    Grow { name: VolumeName, size: u64 },
+    Snapshot { name: VolumeName, snapshot: String },
+    Stats { name: Option<VolumeName> },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Attach {
+    pub name: VolumeName,
+    /// An absolute path, an NBD URI or `directory:ROOT/VOLUME`.
+    pub origin: String,
+    /// The immutable image of which the origin was an exact copy at its first attach.
+    #[serde(default)]
+    pub parent_id: Option<String>,
+    /// `None` takes the best that the engine can offer.
+    #[serde(default)]
+    pub export: Option<ExportKind>,
+    /// States that nothing wrote to the origin since it was last detached from this engine.
+    #[serde(default)]
+    pub keep_cache: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum ExportKind {
+    Fuse,
+    Nbd,
+}
+
+impl fmt::Display for ExportKind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Fuse => "fuse",
+            Self::Nbd => "nbd",
+        })
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Attached {
+    pub export: ExportKind,
+    /// A device such as `/dev/loop3`, or an NBD URI.
+    pub address: String,
+    pub size: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Reply<T> {
+    Ok(T),
+    Error(Failure),
+}
+
+/// A request that the engine understood and did not carry out.
+#[derive(Clone, Debug, Serialize, Deserialize, thiserror::Error)]
+#[error("{message}")]
+pub struct Failure {
+    pub kind: FailureKind,
+    pub message: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum FailureKind {
+    /// The request is wrong, and will be wrong next time.
+    Invalid,
+    NotFound,
+    /// The name is attached with other settings.
+    Conflict,
+    /// The device is open or mounted, somebody else has the origin, or another request for this volume is running.
+    Busy,
+    #[serde(other)]
+    Failed,
+}
+
+impl FailureKind {
+    pub fn because(self, message: impl fmt::Display) -> Failure {
+        Failure { kind: self, message: message.to_string() }
+    }
+}

@@ -1,0 +1,88 @@
+//! What `larder stats --json` prints. Counters start at zero with each engine process.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{ExportKind, VolumeName};
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct Stats {
+    pub pool: PoolStats,
+    pub volumes: Vec<VolumeStats>,
+    pub parents: Vec<ParentStats>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct PoolStats {
+    pub policy: String,
+    pub line_size: u64,
+    pub l1: TierStats,
+    pub l2: TierStats,
+    pub checksum_errors: u64,
+    /// Reads and writes that the cache disk failed.
+    pub l2_errors: u64,
+    /// What keeps the pool from running as its policy says, each with its fix.
+    pub warnings: Vec<String>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct TierStats {
+    pub capacity_bytes: u64,
+    pub used_bytes: u64,
+    pub evictions: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct VolumeStats {
+    pub name: VolumeName,
+    pub origin: String,
+    pub export: ExportKind,
+    pub address: String,
+    pub size: u64,
+    /// The parents whose lines this volume shares.
+    pub parents: Vec<String>,
+    /// Why the volume is not being served, if it is not. Detaching and attaching it again is the way back.
+    pub fault: Option<String>,
+    #[serde(flatten)]
+    pub traffic: Traffic,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct Traffic {
+    pub reads: u64,
+    pub writes: u64,
+    pub read_bytes: u64,
+    pub written_bytes: u64,
+    pub l1_hit_bytes: u64,
+    pub l2_hit_bytes: u64,
+    /// The part of the hits that came from a parent's lines.
+    pub parent_hit_bytes: u64,
+    /// Bytes that were asked for and had to come from the origin.
+    pub miss_bytes: u64,
+    /// Bytes fetched from the origin, which includes the rest of each line that was filled.
+    pub origin_read_bytes: u64,
+    pub origin_written_bytes: u64,
+}
+
+impl Traffic {
+    /// Hits as a share of hits and misses, by bytes. `None` before the first read.
+    pub fn hit_ratio(&self) -> Option<f64> {
+        let hits = self.l1_hit_bytes as f64 + self.l2_hit_bytes as f64;
+        let total = hits + self.miss_bytes as f64;
+        (total > 0.0).then(|| hits / total)
+    }
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct ParentStats {
+    pub id: String,
+    /// Attached volumes that read from it.
+    pub clones: u64,
+    pub l1_bytes: u64,
+    pub l2_bytes: u64,
+}

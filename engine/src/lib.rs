@@ -1,0 +1,1 @@
+//! The node daemon that serves one pool.
