@@ -8,7 +8,7 @@ ROOT=$(realpath "$(dirname "${BASH_SOURCE[0]}")/../..")
 CACHE=${LARDER_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/larder}
 # The Go programs, in a folder that changes whenever their versions or their build does.
 TOOLS=$CACHE/tools-$(cat "$ROOT"/hack/tools/{go.mod,go.sum} | sha256sum | cut -c1-12)
-export TOOLS
+export LARDER_TOOLS=$TOOLS
 
 say() { printf '[%2d:%02d] %s\n' $(((EPOCHSECONDS - LARDER_STARTED) / 60)) $(((EPOCHSECONDS - LARDER_STARTED) % 60)) "$*" >&2; }
 export LARDER_STARTED=${LARDER_STARTED:-$EPOCHSECONDS}

@@ -41,20 +41,17 @@ start_node() {
 
 # Ends every process of a node at once, and takes back what a real machine would lose with its power.
 kill_node() {
-  local node=$1 dir=$LARDER_CLUSTER/$1 processes connections loop
+  local node=$1 dir=$LARDER_CLUSTER/$1 loop volumes
   node_number "$node" >/dev/null
-  if is_running "$dir/init" && [[ -e $dir/booted ]]; then
-    mapfile -t processes < <(processes_in "$dir/cgroups")
-    mapfile -t connections < <(fuse_connections_of "${processes[@]}")
-    for loop in $(loops_used_by "${processes[@]}") $(loops_over_fuse "${connections[@]}") \
-      $(loops_of_kubelet "$dir/var/lib/kubelet"); do
-      loop_identity "$loop" || true
-    done | sort -u >>"$dir/loops"
-    abort_fuse "${connections[@]}"
+  if is_running "$dir/init"; then
     in_cluster_network ip link delete "$node" 2>/dev/null || true
+    kill_namespace "$dir/init"
   fi
-  kill_namespace "$dir/init"
+  mapfile -t volumes < <(engine_loops "$dir/var")
+  abort_fuse_under "${volumes[@]}"
   wait_for 60 is_gone "$dir/init" || die "$node does not stop"
+  [[ -d $dir ]] || return 0
+  for loop in $(kubelet_loops "$dir/var") $(engine_loops "$dir/var"); do loop_identity "$loop" || true; done >"$dir/loops"
   detach_loops "$dir/loops"
   remove_cgroups "$dir/cgroups"
 }

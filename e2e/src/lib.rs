@@ -1,0 +1,19 @@
+//! Drives the cluster that `hack/cluster` starts, as a user would: through kubectl and helm.
+//!
+//! This is test code, so whatever goes wrong panics, with the command and what it printed.
+
+mod claim;
+pub mod cluster;
+mod command;
+mod engine;
+mod pod;
+mod scenario;
+
+pub use claim::{Claim, ClaimBuilder, Format};
+pub use cluster::Node;
+pub use command::{Command, eventually};
+pub use engine::Engine;
+pub use pod::{Digest, Pod, PodBuilder};
+pub use scenario::{Scenario, Storage};
+
+pub const MIB: u64 = 1 << 20;

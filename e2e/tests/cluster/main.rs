@@ -1,0 +1,16 @@
+//! What must hold on a cluster that has the chart, installed with no values, and the snapshot CRDs.
+
+mod specification;
+
+mod on_cluster {
+    mod clones;
+    mod copies;
+    mod csi_sanity;
+    mod examples;
+    mod fallback;
+    mod mounts;
+    mod moves;
+    mod operator;
+    // Tests start in the order of their names, and these wait for all others to end.
+    mod whole_node;
+}

@@ -1,0 +1,108 @@
+//! Policies, and the operator that keeps their engines running.
+
+use larder_e2e::cluster::{apply, await_policy, kubectl, patiently, system, text};
+use larder_e2e::{Format, Node, Scenario, eventually};
+use serde_json::json;
+
+#[test]
+#[ignore = "needs root: runs on a cluster"]
+fn a_bad_policy_is_refused_at_apply_with_the_name_of_its_field() {
+    let try_policy = |name: &str, spec| {
+        let metadata = json!({"name": name});
+        apply(&json!({"apiVersion": "larder.dev/v1alpha1", "kind": "CachePolicy", "metadata": metadata, "spec": spec}))
+            .arg("--dry-run=server")
+    };
+    try_policy("empty", json!({})).run();
+    for (field, spec) in [
+        ("spec.l1.size", json!({"l1": {"size": "32MB"}})),
+        ("spec.l1.size", json!({"l1": {"size": -1}})),
+        ("spec.l2.size", json!({"l2": {"size": "150%"}})),
+        ("spec.l1.mode", json!({"l1": {"mode": "Fastest"}})),
+        ("spec.l2.eviction", json!({"l2": {"eviction": "Random"}})),
+        ("spec.l2.path", json!({"l2": {"path": "relative"}})),
+        ("spec.l2.path", json!({"l2": {"path": "/mnt/../etc"}})),
+        ("spec.lineSize", json!({"lineSize": "48Ki"})),
+        ("spec.l1.sise", json!({"l1": {"sise": "1Gi"}})),
+    ] {
+        let complaint = try_policy("bad", spec).refused();
+        assert!(complaint.contains(field), "{complaint} should name {field}");
+    }
+    assert!(try_policy("none", json!({})).refused().contains("metadata.name"));
+}
+
+#[test]
+#[ignore = "needs root: runs on a cluster"]
+fn a_changed_or_deleted_daemon_set_is_put_back() {
+    let scenario = Scenario::new("drift").with_policy();
+    let daemon_set = format!("daemonset/larder-engine-{}", scenario.name);
+    let get = |path: &str| system(&format!("get --ignore-not-found {daemon_set} -o jsonpath={{{path}}}")).run();
+    let image = || get(".spec.template.spec.containers[0].image");
+    let (original, uid) = (image(), get(".metadata.uid"));
+
+    system(&format!("set image {daemon_set} engine=workload:testbed")).run();
+    eventually("the image is put back", image, |image| *image == original);
+
+    patiently(system(&format!("delete --cascade=foreground {daemon_set}"))).run();
+    eventually("it is made again", || get(".metadata.uid"), |new| !new.is_empty() && *new != uid);
+    eventually("both engines are ready", || get(".status.numberReady"), |ready| ready == "2");
+}
+
+#[test]
+#[ignore = "needs root: runs on a cluster"]
+fn an_edited_policy_reaches_its_engines_under_a_mounted_volume() {
+    let scenario = Scenario::new("edit").with_policy();
+    let claim = scenario.claim("data", "larder", Format::Ext4).create();
+    let pod = scenario.pod("user", Node::B, &[&claim]).start();
+    let written = pod.write(&claim);
+
+    let patch = json!({"spec": {"l1": {"size": "32Mi"}}});
+    kubectl(&format!("patch cachepolicy {} --type merge --patch {patch}", scenario.name)).run();
+    patiently(kubectl("wait --for jsonpath={.status.observedGeneration}=2 cachepolicy").arg(&scenario.name)).run();
+    await_policy(&scenario.name);
+
+    assert_eq!(scenario.engine(Node::B).stats()["pool"]["l1"]["capacityBytes"], 32 << 20);
+    assert_eq!(pod.read(&claim), written);
+}
+
+#[test]
+#[ignore = "needs root: runs on a cluster"]
+fn a_deleted_policy_serves_its_volumes_until_the_last_is_gone_and_then_frees_its_disk() {
+    let scenario = Scenario::new("in-use").with_policy();
+    let claim = scenario.claim("data", "larder", Format::Ext4).create();
+    let pod = scenario.pod("user", Node::A, &[&claim]).start();
+    let files = || Node::A.shell(&format!("find /var/lib/larder -path '*{}*'", scenario.name)).run();
+    assert_ne!(files(), "");
+
+    let policy = format!("cachepolicy/{}", scenario.name);
+    kubectl(&format!("delete --wait=false {policy}")).run();
+    patiently(kubectl(&format!("wait --for condition=Ready=false {policy}"))).run();
+    let written = pod.write(&claim);
+    assert_eq!(pod.read(&claim), written);
+    assert!(scenario.engine(Node::A).hits(&claim) > 0);
+
+    pod.delete();
+    patiently(kubectl(&format!("wait --for delete {policy}"))).run();
+    assert_eq!(files(), "");
+    assert_eq!(scenario.pod("later", Node::A, &[&claim]).start().read(&claim), written);
+}
+
+#[test]
+#[ignore = "needs root: runs on a cluster"]
+fn a_second_operator_takes_over_from_the_first() {
+    let scenario = Scenario::new("leader");
+    let leader = || text(&system("get lease larder-operator -o json").json(), "/spec/holderIdentity").to_owned();
+    let first = leader();
+
+    system("scale deployment/larder-operator --replicas 2").run();
+    patiently(system("wait --for jsonpath={.status.readyReplicas}=2 deployment/larder-operator")).run();
+    assert_eq!(leader(), first, "a newcomer leaves the lease alone");
+
+    let pods = system("get pods --selector app.kubernetes.io/component=operator -o jsonpath={.items[*].metadata.name}");
+    let pods = pods.run();
+    let leading = pods.split(' ').find(|pod| first.contains(pod)).expect("a pod holds the lease");
+    system("delete pod").arg(leading).run();
+    eventually("another leads", leader, |next| !next.is_empty() && *next != first);
+
+    let _reconciled = scenario.with_policy();
+    system("scale deployment/larder-operator --replicas 1").run();
+}
