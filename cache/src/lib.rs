@@ -1,1 +1,29 @@
-//! RAM and local disk tiers in front of a disk.
+//! RAM (L1) and local disk (L2) in front of a [`Disk`](larder_io::Disk).
+//!
+//! A [`Pool`] holds the lines of all its volumes and parents, and is shared between threads. It decides, synchronously
+//! and under the lock of one shard, and does no I/O for requests. A [`Volume`] lives on one thread and carries the
+//! decisions out.
+//!
+//! Three rules keep the cache right:
+//!
+//! - A block is marked empty before a write to it starts, and valid only once the origin and the tier both hold the
+//!   data. The marks are in memory that can outlive the process, so they are right whenever it is killed.
+//! - Whoever fills a block claims it first. Other readers wait for the claim, and a write spoils it.
+//! - A block's checksum on L2 is keyed by its owner and its offset, so no state of the cache disk can pass one block
+//!   off as another.
+
+mod checksum;
+mod config;
+mod eviction;
+mod geometry;
+mod memory;
+mod pool;
+mod shard;
+mod table;
+mod volume;
+mod written;
+
+pub use config::{Config, ConfigError, Eviction, Mode, TierConfig};
+pub use pool::{History, OpenError, ParentUsage, Pool, RunId, TierUsage, Usage};
+pub use volume::{AlreadyOpen, Traffic, Volume, VolumeParts};
+pub use written::TrackedClone;

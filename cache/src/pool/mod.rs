@@ -1,0 +1,115 @@
+//! One policy's L1 and L2, shared by the volumes of all threads.
+
+mod header;
+mod open;
+mod owners;
+mod saved;
+mod usage;
+
+use std::os::fd::BorrowedFd;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+
+use parking_lot::{Mutex, MutexGuard};
+
+pub use header::RunId;
+pub use open::{History, OpenError};
+pub(crate) use owners::Census;
+use owners::{Name, Owners};
+pub use usage::{ParentUsage, TierUsage, Usage};
+
+use crate::checksum::Seed;
+use crate::geometry::{Geometry, Key, OwnerId};
+use crate::shard::Shard;
+use crate::table::Table;
+use crate::{AlreadyOpen, Config};
+
+/// On cache lines of its own, so that threads in different shards do not slow each other.
+#[repr(align(128))]
+struct Padded(Mutex<Shard>);
+
+pub struct Pool {
+    pub(crate) config: Config,
+    pub(crate) table: Arc<Table>,
+    shards: Vec<Padded>,
+    owners: Mutex<Owners>,
+    pub(crate) census: Arc<Census>,
+    secret: u64,
+    run: RunId,
+    pub(crate) checksum_errors: AtomicU64,
+    pub(crate) l2_errors: AtomicU64,
+}
+
+/// Keeps an owner's number from being given to another.
+pub(crate) struct Lease {
+    pool: Arc<Pool>,
+    pub id: OwnerId,
+    pub seed: Seed,
+}
+
+impl Drop for Lease {
+    fn drop(&mut self) {
+        let mut owners = self.pool.owners.lock();
+        if owners.release(self.id) {
+            self.pool.drop_lines(self.id, |_| true);
+        }
+    }
+}
+
+impl Pool {
+    /// The pool's memory. Given to the next [`open`](Self::open), it keeps both tiers warm however this process ends.
+    pub fn memory(&self) -> BorrowedFd<'_> {
+        self.table.memory.fd()
+    }
+
+    /// Drops the private lines of every volume whose token `doomed` accepts.
+    pub fn forget(&self, doomed: impl Fn(&str) -> bool) {
+        let mut owners = self.owners.lock();
+        let ids: Vec<_> =
+            owners.all().filter(|(name, _)| !name.is_parent && doomed(&name.text)).map(|(_, id)| id).collect();
+        for id in ids {
+            self.remove_owner(&mut owners, id);
+        }
+    }
+
+    fn remove_owner(&self, owners: &mut Owners, id: OwnerId) {
+        if owners.forget(&self.table, id) {
+            self.drop_lines(id, |_| true);
+        }
+    }
+
+    /// Empties the lines of `owner` whose numbers `doomed` accepts, by looking at every slot.
+    pub(crate) fn drop_lines(&self, owner: OwnerId, doomed: impl Fn(u64) -> bool) {
+        for shard in self.shards.iter().take_while(|_| self.census.total(owner) > 0) {
+            for tier in &mut shard.0.lock().tiers.0 {
+                tier.invalidate_where(|key| key.owner() == owner && doomed(key.line()));
+            }
+        }
+    }
+
+    /// `Ok(None)` if the pool has no room for another owner.
+    pub(crate) fn lease(self: &Arc<Self>, is_parent: bool, text: &str) -> Result<Option<Lease>, AlreadyOpen> {
+        let name = Name { is_parent, text: text.to_owned() };
+        let mut owners = self.owners.lock();
+        let id = owners.find(&name).or_else(|| owners.add(&self.table, &name)).or_else(|| {
+            let idle = owners.all().map(|(_, id)| id).filter(|&id| owners.users(id) == 0);
+            let smallest = idle.min_by_key(|&id| (self.census.total(id), id.index()))?;
+            self.remove_owner(&mut owners, smallest);
+            owners.add(&self.table, &name)
+        });
+        let Some(id) = id else { return Ok(None) };
+        if !is_parent && owners.users(id) > 0 {
+            return Err(AlreadyOpen);
+        }
+        owners.acquire(id);
+        Ok(Some(Lease { pool: self.clone(), id, seed: Seed::new(self.secret, is_parent, text) }))
+    }
+
+    pub(crate) fn geometry(&self) -> Geometry {
+        self.table.layout.geometry
+    }
+
+    pub(crate) fn shard(&self, key: Key) -> MutexGuard<'_, Shard> {
+        self.shards[key.shard()].0.lock()
+    }
+}

@@ -1,0 +1,135 @@
+//! Pins and claims that are given back however their request ends. Neither may be dropped under its shard's lock.
+
+use std::ops::Range;
+use std::rc::Rc;
+use std::sync::atomic::Ordering;
+
+use larder_io::{Buf, Disk, Error, Result};
+
+use super::{Inner, Line, relative};
+use crate::geometry::Level;
+use crate::shard::{Pin, Verdict};
+
+impl Inner {
+    fn data_disk(&self) -> Result<&dyn Disk> {
+        self.l2.as_deref().ok_or(Error::Unsupported)
+    }
+
+    fn in_volume(&self, pin: &Pin) -> Range<u64> {
+        self.geometry.bytes(pin.key.line(), &pin.blocks)
+    }
+
+    fn in_tier(&self, pin: &Pin) -> u64 {
+        self.geometry.bytes(pin.slot.in_tier(pin.key.shard()) as u64, &pin.blocks).start
+    }
+
+    fn count_l2_error(&self, error: Error) {
+        let errors = self.pool.l2_errors.fetch_add(1, Ordering::Relaxed) + 1;
+        if errors.is_power_of_two() {
+            tracing::warn!(%error, errors, "the cache disk failed a request, which goes to the origin instead");
+        }
+    }
+}
+
+/// Valid blocks of L2 that are being read.
+pub(super) struct Hit<'a> {
+    pub volume: &'a Inner,
+    pub line: Line,
+    pub pin: Pin,
+}
+
+impl Hit<'_> {
+    /// The `wanted` bytes, or `None` if they must be looked for again.
+    pub async fn read(self, wanted: &Range<u64>) -> Option<Buf> {
+        let Self { volume, line, pin } = &self;
+        let bytes = volume.in_volume(pin);
+        let read = async { volume.data_disk()?.read(volume.in_tier(pin), (bytes.end - bytes.start) as usize).await };
+        let data = match read.await {
+            Ok(data) => data,
+            Err(error) => {
+                volume.count_l2_error(error);
+                volume.pool.shard(line.key).condemn(pin);
+                return None;
+            }
+        };
+        let verify = |marks: &[_]| volume.pool.shard(line.key).verify(pin, &data, marks, &volume.rules);
+        let verdict = line.seed.marks(bytes.start, &data, verify);
+        if verdict == Verdict::Damaged {
+            let errors = volume.pool.checksum_errors.fetch_add(1, Ordering::Relaxed) + 1;
+            if errors.is_power_of_two() {
+                tracing::warn!(errors, "data on the cache disk failed its checksum, and is fetched again");
+            }
+        }
+        (verdict == Verdict::Good).then(|| data.slice(relative(wanted, bytes.start)))
+    }
+}
+
+impl Drop for Hit<'_> {
+    fn drop(&mut self) {
+        self.volume.pool.shard(self.line.key).unpin(&self.pin);
+    }
+}
+
+/// Blocks that this request is filling. Dropping it leaves them empty.
+pub(super) struct Claim {
+    volume: Rc<Inner>,
+    pub line: Line,
+    pin: Pin,
+    published: bool,
+}
+
+/// Why data is going into the cache. Only a read can promote.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Cause {
+    Read,
+    Write,
+}
+
+impl Claim {
+    pub fn new(volume: &Rc<Inner>, line: Line, pin: Pin) -> Self {
+        volume.claims.update(|claims| claims + 1);
+        Self { volume: volume.clone(), line, pin, published: false }
+    }
+
+    pub fn bytes(&self) -> Range<u64> {
+        self.volume.in_volume(&self.pin)
+    }
+
+    pub fn is_on_disk(&self) -> bool {
+        self.pin.level == Level::L2
+    }
+
+    /// Does the I/O that must come before [`publish`](Self::publish). `data` lies at offset `base` of the volume.
+    pub async fn stage(self, data: &Buf, base: u64) -> Option<Self> {
+        if self.is_on_disk() {
+            let data = data.slice(relative(&self.bytes(), base));
+            let written = async { self.volume.data_disk()?.write(self.volume.in_tier(&self.pin), data).await }.await;
+            written.inspect_err(|&error| self.volume.count_l2_error(error)).ok()?;
+        }
+        Some(self)
+    }
+
+    /// Makes the blocks valid, apart from those that a write has spoiled.
+    pub fn publish(mut self, data: &[u8], base: u64, cause: Cause) {
+        let bytes = self.bytes();
+        let (data, volume) = (&data[relative(&bytes, base)], &self.volume);
+        let shard = || volume.pool.shard(self.line.key);
+        if self.is_on_disk() {
+            let promotion = (cause == Cause::Read).then_some(&volume.rules);
+            self.line.seed.marks(bytes.start, data, |marks| shard().publish_on_disk(&self.pin, data, marks, promotion));
+        } else {
+            shard().publish_in_ram(&self.pin, data);
+        }
+        self.published = true;
+    }
+}
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        if !self.published {
+            self.volume.pool.shard(self.line.key).abandon(&self.pin);
+        }
+        self.volume.claims.update(|claims| claims - 1);
+        self.volume.claim_ended.notify();
+    }
+}

@@ -1,0 +1,147 @@
+//! A read: planned in one synchronous pass, with all its I/O then running together.
+
+use std::future::poll_fn;
+use std::ops::Range;
+use std::rc::Rc;
+use std::time::Duration;
+
+use larder_io::{Buf, BufMut, Error, MAX_TRANSFER, Op, Result, check_range, timeout};
+
+use super::claim::Hit;
+use super::fetch::Fetch;
+use super::join::{Parts, join};
+use super::{Home, Inner, Line, relative};
+use crate::geometry::Level;
+use crate::shard::Found;
+
+/// How often a read looks in the cache before it goes straight to the origin, so that it cannot be starved.
+const ATTEMPTS: u8 = 4;
+/// How long a read waits for another clone's fill, whose origin may have hung, before it asks its own.
+const PATIENCE: Duration = Duration::from_secs(5);
+
+/// The bytes of a request and their place in the volume.
+type Piece = (Range<u64>, Buf);
+
+/// A read being planned.
+struct Plan<'a> {
+    volume: &'a Rc<Inner>,
+    bytes: Range<u64>,
+    attempt: u8,
+    /// The answer, once some of it has been copied.
+    answer: Option<BufMut>,
+    ops: Parts<Op<'a, Result<Piece>>>,
+    /// The last fetch, which the next may join.
+    fetch: Option<Fetch>,
+}
+
+impl<'a> Plan<'a> {
+    fn place_of(&mut self, part: &Range<u64>) -> &mut [u8] {
+        let len = (self.bytes.end - self.bytes.start) as usize;
+        &mut self.answer.get_or_insert_with(|| BufMut::new(len))[relative(part, self.bytes.start)]
+    }
+
+    fn add(&mut self, part: Range<u64>, read: impl Future<Output = Result<Buf>> + 'a) {
+        self.ops.push(Op::new(async move { Ok((part, read.await?)) }));
+    }
+
+    fn add_fetch(&mut self, fetch: Fetch) {
+        let left_over = match &mut self.fetch {
+            Some(last) => last.absorb(fetch),
+            None => Some(fetch),
+        };
+        if left_over.is_some() {
+            self.start_fetch();
+            self.fetch = left_over;
+        }
+    }
+
+    fn start_fetch(&mut self) {
+        if let Some(fetch) = self.fetch.take() {
+            self.add(fetch.wanted.clone(), self.volume.fetch(fetch));
+        }
+    }
+
+    fn add_line(&mut self, line: Line, mut rest: Range<u64>) {
+        let (volume, next_attempt) = (self.volume, self.attempt + 1);
+        let mut shard = volume.pool.shard(line.key);
+        if self.attempt == 0 {
+            shard.note_read(line.key, &volume.geometry.within(&rest), &volume.rules);
+        }
+        while !rest.is_empty() {
+            let (blocks, found) = shard.look_up(line.key, volume.geometry.touched(&rest), &volume.rules);
+            let run = volume.geometry.bytes(line.key.line(), &blocks);
+            let part = rest.start..rest.end.min(run.end);
+            rest.start = part.end;
+            match found {
+                Found::Ram(data) => {
+                    self.place_of(&part).copy_from_slice(&data[relative(&part, run.start)]);
+                    volume.count_hit(Level::L1, line.key, &part);
+                }
+                Found::Disk(pin) => {
+                    self.add(part.clone(), volume.read_l2(Hit { volume, line, pin }, part, next_attempt))
+                }
+                Found::Busy => self.add(part.clone(), volume.read_after_fill(line, part, next_attempt)),
+                Found::Missing => self.add_fetch(volume.plan_fetch(&mut shard, line, part)),
+            }
+        }
+    }
+
+    fn add_all(&mut self) {
+        let volume = self.volume;
+        for (part, home) in volume.homes(self.bytes.clone()) {
+            match home {
+                Home::Line(line) if self.attempt < ATTEMPTS => self.add_line(line, part),
+                Home::Line(_) | Home::Uncached => self.add_fetch(Fetch::plain(part)),
+                Home::Zero => self.place_of(&part).fill(0),
+            }
+        }
+        self.start_fetch();
+    }
+}
+
+impl Inner {
+    pub(super) fn read<'a>(self: &'a Rc<Self>, offset: u64, len: usize) -> Op<'a, Result<Buf>> {
+        let too_long = Error::BadRange { offset, len: len as u64 };
+        let checked =
+            if len > MAX_TRANSFER { Err(too_long) } else { check_range(self.origin.size(), offset, len as u64) };
+        if let Err(error) = checked {
+            return Op::new(async move { Err(error) });
+        }
+        self.count_read(len);
+        self.read_attempt(offset..offset + len as u64, 0)
+    }
+
+    fn read_attempt<'a>(self: &'a Rc<Self>, bytes: Range<u64>, attempt: u8) -> Op<'a, Result<Buf>> {
+        Op::new(async move {
+            let mut plan = Plan { volume: self, bytes, attempt, answer: None, ops: Parts::new(), fetch: None };
+            plan.add_all();
+            if plan.answer.is_none()
+                && let [only] = &mut plan.ops[..]
+            {
+                return Ok(only.await?.1);
+            }
+            let ops = std::mem::take(&mut plan.ops);
+            let copy = |piece: Result<Piece>| piece.map(|(part, data)| plan.place_of(&part).copy_from_slice(&data));
+            join(ops, copy).await?;
+            Ok(plan.answer.unwrap_or_else(|| BufMut::new(0)).freeze())
+        })
+    }
+
+    async fn read_l2(self: &Rc<Self>, hit: Hit<'_>, part: Range<u64>, next_attempt: u8) -> Result<Buf> {
+        let key = hit.line.key;
+        match hit.read(&part).await {
+            Some(data) => {
+                self.count_hit(Level::L2, key, &part);
+                Ok(data)
+            }
+            None => self.read_attempt(part, next_attempt).await,
+        }
+    }
+
+    async fn read_after_fill(self: &Rc<Self>, line: Line, part: Range<u64>, next_attempt: u8) -> Result<Buf> {
+        let blocks = self.geometry.touched(&part);
+        let settled = poll_fn(|cx| self.pool.shard(line.key).poll_settled(cx, line.key, blocks.clone(), &self.rules));
+        let attempt = timeout(PATIENCE, settled).await.map_or(ATTEMPTS, |()| next_attempt);
+        self.read_attempt(part, attempt).await
+    }
+}
