@@ -54,7 +54,24 @@ spec:
                 type: string
             type: object
           spec:
-            default: {}
+            default:
+              allowedNamespaces: []
+              l1:
+                eviction: Adaptive
+                mode: WriteThrough
+                promoteAfterReads: 2
+                size: 256Mi
+              l2:
+                eviction: Adaptive
+                mode: WriteThrough
+                path: /var/lib/larder/cache
+                size: 5%
+              lineSize: 64Ki
+              nodeSelector: {}
+              parentCache:
+                enabled: true
+                maxSize: 100%
+              tolerations: []
             description: What each selected node caches, and how.
             properties:
               allowedNamespaces:

@@ -1,0 +1,227 @@
+# Generated from crds/ by `cargo run -p larder-crds --example generate`.
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  name: cachedvolumes.larder.dev
+spec:
+  group: larder.dev
+  names:
+    categories:
+    - larder
+    kind: CachedVolume
+    plural: cachedvolumes
+    singular: cachedvolume
+  scope: Cluster
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .spec.claim.namespace
+      name: Namespace
+      type: string
+    - jsonPath: .spec.claim.name
+      name: Claim
+      type: string
+    - jsonPath: .spec.owner.node
+      name: Node
+      type: string
+    - jsonPath: .spec.owner.pool
+      name: Policy
+      type: string
+    - jsonPath: .status.mode
+      name: Mode
+      type: string
+    - jsonPath: .status.statistics.hitPercent
+      name: Hit%
+      type: integer
+    - jsonPath: .spec.state
+      name: State
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    - jsonPath: .status.problem
+      name: Problem
+      priority: 1
+      type: string
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: "One volume: where its data lives, which node has it, and how its cache is doing. Only Larder writes it."
+        properties:
+          spec:
+            description: "One volume: where its data lives, which node has it, and how its cache is doing. Only Larder writes it."
+            properties:
+              capacityBytes:
+                description: >-
+                  The volume's size. The origin and the filesystem grow to it on the node that
+                  has the volume.
+                format: int64
+                minimum: 1.0
+                type: integer
+              claim:
+                description: The claim that the volume was made for, or last used by.
+                nullable: true
+                properties:
+                  name:
+                    description: The claim's name.
+                    type: string
+                  namespace:
+                    description: The claim's namespace.
+                    type: string
+                required:
+                - name
+                - namespace
+                type: object
+              contents:
+                default: Used
+                description: Whether the volume may be formatted.
+                enum:
+                - Blank
+                - Formatting
+                - Used
+                type: string
+              defaultPolicy:
+                description: The StorageClass's `policy` parameter.
+                nullable: true
+                type: string
+              generation:
+                default: 0
+                description: Counts the times that the volume has been given an owner.
+                format: int64
+                type: integer
+              origin:
+                description: Where the data lives.
+                oneOf:
+                - required:
+                  - directory
+                properties:
+                  directory:
+                    description: Thin files in a directory.
+                    properties:
+                      node:
+                        description: >-
+                          The only node that has the directory, as its `topology.larder.dev/node` label.
+                          Absent if all nodes share it.
+                        nullable: true
+                        type: string
+                      path:
+                        description: The directory's path on the nodes.
+                        type: string
+                    required:
+                    - path
+                    type: object
+                type: object
+              owner:
+                description: The one node that may have the volume attached.
+                nullable: true
+                properties:
+                  node:
+                    description: The node's name.
+                    type: string
+                  nodeUid:
+                    description: The Node's UID, which tells it from a later node of the same name.
+                    type: string
+                  pool:
+                    description: >-
+                      The policy whose engine serves the volume, or `none`. It is recorded before the
+                      engine is asked.
+                    type: string
+                  stagingPath:
+                    description: Where the kubelet has the volume staged.
+                    type: string
+                required:
+                - node
+                - nodeUid
+                - pool
+                - stagingPath
+                type: object
+              source:
+                description: What the volume began as a copy of.
+                nullable: true
+                oneOf:
+                - required:
+                  - snapshot
+                - required:
+                  - volume
+                properties:
+                  snapshot:
+                    description: The name of a CachedSnapshot.
+                    type: string
+                  volume:
+                    description: The name of a CachedVolume.
+                    type: string
+                type: object
+              state:
+                description: How far the origin has got with making or deleting the volume.
+                enum:
+                - Creating
+                - Ready
+                - Failed
+                - Deleting
+                type: string
+            required:
+            - capacityBytes
+            - origin
+            - state
+            type: object
+          status:
+            nullable: true
+            properties:
+              mode:
+                description: How writes are cached, or `Uncached`. Absent while no node has the volume.
+                nullable: true
+                type: string
+              problem:
+                description: What is wrong with the volume now.
+                nullable: true
+                type: string
+              statistics:
+                description: Traffic since the volume was attached or its engine last started.
+                nullable: true
+                properties:
+                  hitPercent:
+                    description: >-
+                      The share of the bytes read that came from the cache. Absent before the first
+                      read.
+                    format: int32
+                    nullable: true
+                    type: integer
+                  l1HitBytes:
+                    default: 0
+                    description: Bytes read that came from RAM.
+                    format: int64
+                    type: integer
+                  l2HitBytes:
+                    default: 0
+                    description: Bytes read that came from the cache disk.
+                    format: int64
+                    type: integer
+                  originReadBytes:
+                    default: 0
+                    description: Bytes fetched from the origin.
+                    format: int64
+                    type: integer
+                  parentHitBytes:
+                    default: 0
+                    description: The part of the hits that came from a parent's lines.
+                    format: int64
+                    type: integer
+                  readBytes:
+                    default: 0
+                    description: Bytes read from the volume.
+                    format: int64
+                    type: integer
+                  writtenBytes:
+                    default: 0
+                    description: Bytes written to the volume.
+                    format: int64
+                    type: integer
+                type: object
+            type: object
+        required:
+        - spec
+        title: CachedVolume
+        type: object
+    served: true
+    storage: true
+    subresources:
+      status: {}

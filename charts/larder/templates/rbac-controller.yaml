@@ -1,0 +1,33 @@
+apiVersion: v1
+kind: ServiceAccount
+{{ include "larder.metadata" (list . "larder-controller") }}
+---
+{{ include "larder.binding" (list . "controller" "ClusterRole") }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: larder-controller
+  labels: {{- include "larder.labels" . | nindent 4 }}
+rules:
+  - {apiGroups: [larder.dev], resources: [cachedvolumes, cachedsnapshots], verbs: [get, list, create, patch, delete]}
+  - {apiGroups: [""], resources: [nodes], verbs: [get, list, watch]}
+  - {apiGroups: [storage.k8s.io], resources: [csinodes], verbs: [get, list, watch]}
+  # The rest is for the sidecars.
+  - {apiGroups: [""], resources: [persistentvolumes], verbs: [get, list, watch, create, patch, delete]}
+  - {apiGroups: [""], resources: [persistentvolumeclaims], verbs: [get, list, watch, update]}
+  - {apiGroups: [""], resources: [persistentvolumeclaims/status], verbs: [patch]}
+  - {apiGroups: [""], resources: [events], verbs: [create, update, patch]}
+  - {apiGroups: [storage.k8s.io], resources: [storageclasses, volumeattributesclasses], verbs: [get, list, watch]}
+  - {apiGroups: [snapshot.storage.k8s.io], resources: [volumesnapshots], verbs: [get, list, watch, update]}
+  - {apiGroups: [snapshot.storage.k8s.io], resources: [volumesnapshotclasses], verbs: [get, list, watch]}
+  - {apiGroups: [snapshot.storage.k8s.io], resources: [volumesnapshotcontents], verbs: [get, list, watch, update, patch]}
+  - {apiGroups: [snapshot.storage.k8s.io], resources: [volumesnapshotcontents/status], verbs: [update, patch]}
+---
+{{ include "larder.binding" (list . "controller" "Role") }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+{{ include "larder.metadata" (list . "larder-controller") }}
+rules:
+  - {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [get, create, update]}

@@ -1,0 +1,23 @@
+apiVersion: v1
+kind: ServiceAccount
+{{ include "larder.metadata" (list . "larder-node") }}
+---
+{{ include "larder.binding" (list . "node" "ClusterRole") }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: larder-node
+  labels: {{- include "larder.labels" . | nindent 4 }}
+rules:
+  - {apiGroups: [larder.dev], resources: [cachedvolumes, cachedsnapshots], verbs: [get, list, watch, patch, delete]}
+  - {apiGroups: [larder.dev], resources: [cachedvolumes/status, cachedsnapshots/status], verbs: [patch]}
+  - {apiGroups: [larder.dev], resources: [cachepolicies], verbs: [get, list]}
+  - {apiGroups: [""], resources: [nodes, persistentvolumes, persistentvolumeclaims], verbs: [get]}
+  - {apiGroups: [events.k8s.io], resources: [events], verbs: [create, patch]}
+---
+# Engines never talk to the API server. The account is there for admission policies to name.
+apiVersion: v1
+kind: ServiceAccount
+{{ include "larder.metadata" (list . "larder-engine") }}
+automountServiceAccountToken: false

@@ -1,0 +1,51 @@
+image:
+  # Where you pushed the image that the Dockerfile builds.
+  repository: larder
+  # Empty means the chart's appVersion.
+  tag: ""
+  pullPolicy: IfNotPresent
+imagePullSecrets: []
+
+# The kubelet's --root-dir.
+kubeletDir: /var/lib/kubelet
+
+# The StorageClass `larder`, which keeps each volume on the disk of its first pod's node.
+storageClass:
+  create: true
+  # The CachePolicy for claims that name none. Empty leaves them uncached.
+  policy: ""
+  # The directory on each node. Empty means /var/lib/larder/volumes.
+  path: ""
+
+operator:
+  replicas: 1
+  nodeSelector: {}
+  tolerations: []
+  resources:
+    requests: {cpu: 10m, memory: 32Mi}
+    limits: {memory: 512Mi}
+
+controller:
+  replicas: 1
+  nodeSelector: {}
+  tolerations: []
+  resources:
+    requests: {cpu: 10m, memory: 32Mi}
+    limits: {memory: 512Mi}
+
+node:
+  # For the engines too: they must outlive the pods whose volumes they serve.
+  priorityClassName: system-node-critical
+  # No memory limit, because the node plugin runs mkfs and fsck on volumes of any size.
+  resources:
+    requests: {cpu: 10m, memory: 64Mi}
+
+# The standard CSI sidecars, in the controller's pod.
+sidecars:
+  repository: sig-storage
+  provisionerTag: v6.4.1
+  snapshotterTag: v8.7.1
+  resizerTag: v2.3.1
+  resources:
+    requests: {cpu: 10m, memory: 32Mi}
+    limits: {memory: 1Gi}

@@ -1,0 +1,73 @@
+//! Restarts pods that were made from an old template.
+//!
+//! A volume outlives a restart of its engine or of its node's plugin, because each holds its descriptors while the other
+//! is away. It does not outlive both at once. So each DaemonSet is rolled one node at a time, and on a node the two
+//! take turns. The DaemonSet controller makes a new pod only once the old one is gone.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use k8s_openapi::api::apps::v1::DaemonSet;
+use kube::ResourceExt;
+use larder_crds::names::UNCACHED_POOL;
+
+use super::{Change, Planner, Step};
+use crate::view::{PodState, PodView};
+use crate::workloads::{NODE_SET, engine_set_name, pool_of_set};
+
+/// How long a new process is given to exchange descriptors with its counterpart.
+pub(super) const SETTLE: Duration = Duration::from_secs(5);
+
+fn is_steady(pod: &PodView) -> bool {
+    pod.state == PodState::Ready && pod.unchanged_for >= SETTLE
+}
+
+impl<'a> Planner<'a> {
+    pub(super) fn restarts(&self, desired: &[DaemonSet]) -> Vec<Step> {
+        let mut busy = BTreeSet::new();
+        let mut steps = Vec::new();
+        for set in desired.iter().filter(|set| self.is_current(set)) {
+            for (name, pod) in self.due(&set.name_any(), &busy) {
+                busy.insert(pod.node.as_str());
+                steps.push(Change::delete(name, pod).into());
+            }
+        }
+        steps
+    }
+
+    /// A pod whose template is not known counts as up to date.
+    pub(super) fn is_outdated(&self, set: &str, pod: &PodView) -> bool {
+        let wanted = self.as_written(set).and_then(|set| set.spec.as_ref()).map(|spec| &spec.template);
+        wanted.zip(self.view.revisions.get(&pod.revision)).is_some_and(|(wanted, found)| wanted != found)
+    }
+
+    /// The pods of a DaemonSet to restart now. `busy` has the nodes on which this plan already restarts something.
+    fn due(&self, set: &str, busy: &BTreeSet<&str>) -> Vec<(&'a str, &'a PodView)> {
+        let pool = pool_of_set(set).filter(|&pool| pool != UNCACHED_POOL);
+        // A node that is down is passed over, and has its turn when it comes back.
+        let nodes = self.view.nodes.iter().filter(|(name, node)| {
+            node.ready && node.is_linux() && pool.is_none_or(|pool| self.belongs(pool, name, node))
+        });
+        let pods: Vec<_> = nodes.map(|(node, _)| self.daemon(set, node)).collect();
+        let mut outdated = pods.iter().flatten().copied().filter(|(_, pod)| self.is_outdated(set, pod));
+        let may_stop = |pod: &'a PodView| !busy.contains(pod.node.as_str()) && self.is_covered(set, &pod.node);
+        if pods.iter().all(|pod| pod.is_some_and(|(_, pod)| is_steady(pod))) {
+            return outdated.find(|(_, pod)| may_stop(pod)).into_iter().collect();
+        }
+        // Either a restart is under way or the new template is bad, and no working pod is touched. Those that don't
+        // work are replaced, which is how a bad template is mended.
+        let broken =
+            |pod: &'a PodView| pod.state == PodState::Down || (pod.state == PodState::Unready && may_stop(pod));
+        outdated.filter(|(_, pod)| broken(pod)).collect()
+    }
+
+    /// Whether the volumes on a node would outlive this DaemonSet's pod there.
+    fn is_covered(&self, set: &str, node: &'a str) -> bool {
+        let steady = |set: &str| self.daemon(set, node).is_some_and(|(_, pod)| is_steady(pod));
+        let usage = &self.view.usage;
+        match pool_of_set(set) {
+            Some(pool) => !usage.holds(pool, node) || steady(NODE_SET),
+            None => usage.pools().filter(|pool| usage.holds(pool, node)).all(|pool| steady(&engine_set_name(pool))),
+        }
+    }
+}

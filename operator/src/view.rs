@@ -1,0 +1,192 @@
+//! The cluster as the operator sees it at one moment.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use k8s_openapi::api::apps::v1::{ControllerRevision, DaemonSet};
+use k8s_openapi::api::core::v1::{Node, Pod, PodStatus, PodTemplateSpec, Taint};
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::OwnerReference;
+use kube::ResourceExt;
+use larder_crds::names::{NODE_LABEL_PREFIX, POOL_LABEL};
+use larder_crds::{CachePolicy, CachedVolume};
+
+use crate::workloads::{COMPONENT_LABEL, SWEEPER};
+
+/// Every map is by the object's name.
+#[derive(Clone, Debug, Default)]
+pub struct View {
+    pub anchor: OwnerReference,
+    pub policies: BTreeMap<String, CachePolicy>,
+    pub nodes: BTreeMap<String, NodeView>,
+    pub usage: Usage,
+    pub daemon_sets: BTreeMap<String, DaemonSet>,
+    pub pods: BTreeMap<String, PodView>,
+    /// The templates from which the DaemonSets' pods were made.
+    pub revisions: BTreeMap<String, PodTemplateSpec>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct NodeView {
+    pub labels: BTreeMap<String, String>,
+    pub taints: Vec<Taint>,
+    pub ready: bool,
+}
+
+impl NodeView {
+    pub fn of(node: Node) -> Self {
+        let conditions = node.status.and_then(|status| status.conditions).unwrap_or_default();
+        Self {
+            labels: node.metadata.labels.unwrap_or_default(),
+            taints: node.spec.and_then(|spec| spec.taints).unwrap_or_default(),
+            ready: conditions.iter().any(|condition| condition.type_ == "Ready" && condition.status == "True"),
+        }
+    }
+
+    /// The pools that are or were on this node.
+    pub fn pools(&self) -> impl Iterator<Item = &str> {
+        self.labels.keys().filter_map(|key| key.strip_prefix(NODE_LABEL_PREFIX))
+    }
+
+    pub fn pool_label(&self, pool: &str) -> Option<&str> {
+        self.labels.get(&format!("{NODE_LABEL_PREFIX}{pool}")).map(String::as_str)
+    }
+
+    pub fn is_linux(&self) -> bool {
+        self.labels.get("kubernetes.io/os").is_none_or(|os| os == "linux")
+    }
+}
+
+/// Where a volume is staged.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Staged {
+    pub pool: String,
+    pub node: String,
+}
+
+impl Staged {
+    pub fn of(volume: CachedVolume) -> Option<Self> {
+        volume.spec.owner.map(|owner| Self { pool: owner.pool, node: owner.node })
+    }
+}
+
+/// How many volumes are staged, by pool and then by node.
+#[derive(Clone, Debug, Default)]
+pub struct Usage(BTreeMap<String, BTreeMap<String, usize>>);
+
+impl Usage {
+    /// A volume whose node has left the cluster has no engine to protect, and is not counted.
+    pub fn count(volumes: impl IntoIterator<Item = Staged>, nodes: &BTreeMap<String, NodeView>) -> Self {
+        let mut usage = Self::default();
+        for Staged { pool, node } in volumes.into_iter().filter(|staged| nodes.contains_key(&staged.node)) {
+            *usage.0.entry(pool).or_default().entry(node).or_default() += 1;
+        }
+        usage
+    }
+
+    pub fn holds(&self, pool: &str, node: &str) -> bool {
+        self.0.get(pool).is_some_and(|nodes| nodes.contains_key(node))
+    }
+
+    pub fn volumes(&self, pool: &str) -> usize {
+        self.0.get(pool).map_or(0, |nodes| nodes.values().sum())
+    }
+
+    pub fn pools(&self) -> impl Iterator<Item = &str> {
+        self.0.keys().map(String::as_str)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Role {
+    /// A pod of the DaemonSet of this name.
+    Daemon(String),
+    /// Removes the files of the pool of this name.
+    Sweeper(String),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum PodState {
+    /// Its process is not running, so it holds nothing.
+    Down,
+    Unready,
+    Ready,
+    Succeeded,
+    Failed,
+    Terminating,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct PodView {
+    pub uid: String,
+    pub role: Role,
+    pub node: String,
+    /// The name of the ControllerRevision that it was made from.
+    pub revision: String,
+    pub state: PodState,
+    /// Part of the summary so that a restart too quick to be seen still resets `unchanged_for`.
+    pub restarts: i32,
+    /// Why it cannot run, unless it is merely starting.
+    pub trouble: Option<String>,
+    pub unchanged_for: Duration,
+}
+
+impl PodView {
+    pub fn of(pod: Pod) -> Option<Self> {
+        let label = |key: &str| pod.labels().get(key).cloned().unwrap_or_default();
+        let (role, revision) = match pod.owner_references().iter().find(|owner| owner.kind == "DaemonSet") {
+            Some(set) => {
+                (Role::Daemon(set.name.clone()), format!("{}-{}", set.name, label("controller-revision-hash")))
+            }
+            None if label(COMPONENT_LABEL) == SWEEPER => (Role::Sweeper(label(POOL_LABEL)), String::new()),
+            None => return None,
+        };
+        let status = pod.status.clone().unwrap_or_default();
+        let container = status.container_statuses.iter().flatten().next().cloned().unwrap_or_default();
+        let state = match status.phase.as_deref() {
+            _ if pod.metadata.deletion_timestamp.is_some() => PodState::Terminating,
+            Some("Succeeded") => PodState::Succeeded,
+            Some("Failed") => PodState::Failed,
+            _ if container.ready => PodState::Ready,
+            _ if container.state.is_some_and(|state| state.running.is_some()) => PodState::Unready,
+            _ => PodState::Down,
+        };
+        Some(Self {
+            uid: pod.uid()?,
+            role,
+            node: node_of(&pod)?,
+            revision,
+            state,
+            restarts: container.restart_count,
+            trouble: trouble(&status).filter(|_| state == PodState::Down),
+            unchanged_for: Duration::ZERO,
+        })
+    }
+}
+
+/// Until a DaemonSet's pod is scheduled, only its affinity names its node.
+fn node_of(pod: &Pod) -> Option<String> {
+    let spec = pod.spec.as_ref()?;
+    spec.node_name.clone().or_else(|| {
+        let affinity = spec.affinity.as_ref()?.node_affinity.as_ref()?;
+        let terms = &affinity.required_during_scheduling_ignored_during_execution.as_ref()?.node_selector_terms;
+        terms.first()?.match_fields.as_ref()?.first()?.values.as_ref()?.first().cloned()
+    })
+}
+
+fn trouble(status: &PodStatus) -> Option<String> {
+    let mut conditions = status.conditions.iter().flatten();
+    if let Some(unplaced) = conditions.find(|condition| condition.reason.as_deref() == Some("Unschedulable")) {
+        return unplaced.message.clone();
+    }
+    let container = status.container_statuses.as_ref()?.first()?;
+    let state = container.state.as_ref()?;
+    let exit = state.terminated.as_ref().or(container.last_state.as_ref().and_then(|last| last.terminated.as_ref()));
+    match exit {
+        Some(exit) => Some(format!("it exited with code {}", exit.exit_code)),
+        None => state.waiting.as_ref()?.reason.clone().filter(|reason| reason != "ContainerCreating"),
+    }
+}
+
+pub fn template_of(revision: ControllerRevision) -> Option<PodTemplateSpec> {
+    serde_json::from_value(revision.data?.0["spec"]["template"].clone()).ok()
+}

@@ -1,0 +1,113 @@
+//! A pool's engines, and the pods that remove its files after them.
+
+use std::time::Duration;
+
+use k8s_openapi::api::apps::v1::DaemonSet;
+use k8s_openapi::api::core::v1::Pod;
+use larder_crds::names::{HOST_ROOT, KEEPER_SOCKET, NODE_LABEL_PREFIX, POOL_LABEL, UNCACHED_POOL, pool_state_dir};
+use larder_crds::{CachePolicy, PoolSettings};
+use serde_json::{Value, json};
+
+use super::{SERVING, SWEEPER, Workloads, labels, mount, typed};
+
+const SET_PREFIX: &str = "larder-engine-";
+const ACCOUNT: &str = "larder-engine";
+
+/// Each pod carries its own copy of the policy, so a container that restarts reads what its pod was sized for.
+const MANIFEST_ANNOTATION: &str = "larder.dev/manifest";
+const MANIFEST_DIR: &str = "/etc/larder";
+const MANIFEST_FILE: &str = "policy.json";
+
+/// How long a sweeper gets.
+pub const SWEEP_TIME: Duration = Duration::from_secs(120);
+
+const MIB: u64 = 1 << 20;
+const BASE_MIB: u64 = 64;
+const INDEX_MIB_PER_GIB: u64 = 2;
+/// Only a node knows what a percentage comes to, so the request takes it as a share of this.
+const ASSUMED_DISK: u64 = 1 << 40;
+
+pub fn engine_set_name(pool: &str) -> String {
+    format!("{SET_PREFIX}{pool}")
+}
+
+pub fn pool_of_set(name: &str) -> Option<&str> {
+    name.strip_prefix(SET_PREFIX)
+}
+
+impl Workloads<'_> {
+    pub fn engines(&self, pool: &PoolSettings) -> DaemonSet {
+        let mut pod = self.pool_pod("engine", pool, &format!("--keeper={KEEPER_SOCKET}"));
+        if pool.name != UNCACHED_POOL {
+            // Not the policy's own selector: a change of that, or of a node, would stop engines that hold volumes.
+            pod["nodeSelector"][format!("{NODE_LABEL_PREFIX}{}", pool.name)] = json!(SERVING);
+        }
+        // The engine saves its index as it stops.
+        pod["terminationGracePeriodSeconds"] = json!(120);
+
+        let probe = |period: u32, failures: u32| {
+            json!({
+                "exec": {"command": ["larder", "stats", state_dir_flag(pool)]},
+                "periodSeconds": period, "timeoutSeconds": 10, "failureThreshold": failures,
+            })
+        };
+        let container = &mut pod["containers"][0];
+        container["startupProbe"] = probe(1, 600);
+        container["readinessProbe"] = probe(10, 3);
+        container["livenessProbe"] = probe(60, 5);
+        // No limits. The engine bounds its own memory, and being killed or throttled would stall every volume.
+        container["resources"] = json!({"requests": {"cpu": "50m", "memory": format!("{}Mi", memory_mib(pool))}});
+        self.daemon_set(&engine_set_name(&pool.name), &pool_labels("engine", pool), &manifest(pool), pod)
+    }
+
+    /// A pod that removes a deleted pool's files from a node.
+    pub fn sweeper(&self, pool: &PoolSettings, node: &str) -> Pod {
+        let mut pod = self.pool_pod(SWEEPER, pool, "--remove");
+        pod["nodeName"] = json!(node);
+        pod["restartPolicy"] = json!("Never");
+        pod["activeDeadlineSeconds"] = json!(SWEEP_TIME.as_secs());
+        let metadata = json!({
+            "name": format!("larder-sweeper-{}-{:016x}", pool.name, fingerprint(node)),
+            "labels": pool_labels(SWEEPER, pool),
+            "annotations": manifest(pool),
+            "ownerReferences": [self.anchor],
+        });
+        typed(json!({"metadata": metadata, "spec": pod}))
+    }
+
+    fn pool_pod(&self, container: &str, pool: &PoolSettings, flag: &str) -> Value {
+        let policy = format!("--policy={MANIFEST_DIR}/{MANIFEST_FILE}");
+        let host_root = format!("--host-root={HOST_ROOT}");
+        let mut pod = self.pod(container, &["engine", &policy, &state_dir_flag(pool), &host_root, flag]);
+        pod["serviceAccountName"] = json!(ACCOUNT);
+        pod["automountServiceAccountToken"] = json!(false);
+        let source = json!({"fieldPath": format!("metadata.annotations['{MANIFEST_ANNOTATION}']")});
+        let volume = json!({"name": "policy", "downwardAPI": {"items": [{"path": MANIFEST_FILE, "fieldRef": source}]}});
+        mount(&mut pod, volume, json!({"name": "policy", "mountPath": MANIFEST_DIR, "readOnly": true}));
+        pod
+    }
+}
+
+fn pool_labels(component: &str, pool: &PoolSettings) -> Value {
+    let mut labels = labels(component);
+    labels[POOL_LABEL] = json!(pool.name);
+    labels
+}
+
+/// Holds only what an engine acts on, so that other edits of a policy restart nothing.
+fn manifest(pool: &PoolSettings) -> Value {
+    json!({MANIFEST_ANNOTATION: json!(CachePolicy::from(pool)).to_string()})
+}
+
+fn state_dir_flag(pool: &PoolSettings) -> String {
+    format!("--state-dir={}", pool_state_dir(&pool.name).display())
+}
+
+fn memory_mib(pool: &PoolSettings) -> u64 {
+    pool.l1.size.div_ceil(MIB) + BASE_MIB + INDEX_MIB_PER_GIB * pool.l2.bytes(ASSUMED_DISK).div_ceil(1 << 30)
+}
+
+/// FNV-1a. A node's name may be too long to be part of a pod's.
+fn fingerprint(node: &str) -> u64 {
+    node.bytes().fold(0xcbf2_9ce4_8422_2325, |hash, byte| (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3))
+}
