@@ -1,0 +1,115 @@
+//! The small files that give layers their names.
+//!
+//! The first line is `larder VERSION CHECKSUM`, and the rest is JSON. The checksum is its XXH3-64 in hexadecimal.
+
+use std::fs::File;
+use std::io::{self, Read, Write};
+use std::time::SystemTime;
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use twox_hash::XxHash3_64;
+
+use super::layout::{damaged, private};
+use super::{Folder, LayerId, Layout, VERSION, VolumeId};
+use crate::Name;
+use crate::directory::check_size;
+use crate::error::{Context, OriginError, Result};
+
+const MAX_LEN: u64 = 64 << 10;
+/// One name serves, because records are written under the store's lock.
+const DRAFT: &str = ".draft";
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct VolumeRecord {
+    pub id: VolumeId,
+    pub size: u64,
+    /// Goes up whenever a new owner opens the volume.
+    pub generation: u64,
+    pub top: LayerId,
+    pub seed: Seed,
+}
+
+/// What a volume was made from. It serves only to recognise a repeated request.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Seed {
+    Blank,
+    Snapshot(String),
+    Volume(String),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct SnapshotRecord {
+    /// None if the volume was blank.
+    pub layer: Option<LayerId>,
+    pub size: u64,
+    pub created: SystemTime,
+    pub volume: String,
+    pub volume_id: VolumeId,
+}
+
+pub trait Record: Serialize + DeserializeOwned {
+    const FOLDER: Folder;
+    const NOUN: &str;
+
+    fn size(&self) -> u64;
+
+    fn read(layout: &Layout, name: &Name) -> Result<Option<Self>> {
+        let path = layout.path(Self::FOLDER, name);
+        let mut bytes = Vec::new();
+        match File::open(&path).and_then(|file| file.take(MAX_LEN).read_to_end(&mut bytes)) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+            result => result.cannot("read", &path)?,
+        };
+        let (version, checksum, body) = split(&bytes).ok_or_else(|| damaged(&path))?;
+        if version > VERSION {
+            return Err(OriginError::NewerFormat { path, version });
+        }
+        let intact = version == VERSION && checksum == checksum_of(body);
+        let record =
+            serde_json::from_str::<Self>(body).ok().filter(|record| intact && check_size(record.size()).is_ok());
+        record.map(Some).ok_or_else(|| damaged(&path))
+    }
+
+    fn write(&self, layout: &Layout, name: &Name) -> Result<()> {
+        let draft = layout.path(Self::FOLDER, DRAFT);
+        let write = || {
+            let body = serde_json::to_string(self)? + "\n";
+            let mut file = private().create(true).truncate(true).open(&draft)?;
+            file.write_all(format!("larder {VERSION} {}\n{body}", checksum_of(&body)).as_bytes())?;
+            file.sync_all()
+        };
+        write().cannot("write", &draft)?;
+        layout.install(Self::FOLDER, &draft, &layout.path(Self::FOLDER, name))
+    }
+}
+
+fn split(bytes: &[u8]) -> Option<(u32, &str, &str)> {
+    let (first_line, body) = str::from_utf8(bytes).ok()?.split_once('\n')?;
+    let (version, checksum) = first_line.strip_prefix("larder ")?.split_once(' ')?;
+    Some((version.parse().ok()?, checksum, body))
+}
+
+fn checksum_of(body: &str) -> String {
+    format!("{:016x}", XxHash3_64::oneshot(body.as_bytes()))
+}
+
+impl Record for VolumeRecord {
+    const FOLDER: Folder = Folder::Volumes;
+    const NOUN: &str = "volume";
+
+    fn size(&self) -> u64 {
+        self.size
+    }
+}
+
+impl Record for SnapshotRecord {
+    const FOLDER: Folder = Folder::Snapshots;
+    const NOUN: &str = "snapshot";
+
+    fn size(&self) -> u64 {
+        self.size
+    }
+}
