@@ -1,0 +1,72 @@
+//! Where a volume's data lives: a file or block device, an NBD export, or thin layers in a directory.
+
+mod address;
+mod directory;
+mod error;
+mod lock;
+mod name;
+mod nbd;
+mod path;
+mod span;
+
+use std::rc::Rc;
+
+use larder_io::{Disk, Lineage, Op};
+
+pub use address::Address;
+pub use directory::{MAX_SIZE, SnapshotInfo, Store, VolumeInfo};
+pub use error::{ErrorKind, OriginError};
+pub use name::Name;
+pub use nbd::{HandshakeError, NbdAddress};
+
+/// A [`Disk`] that holds a volume's only lasting copy.
+pub trait Origin: Disk {
+    /// The same for the same origin, across restarts, and across reboots and renames where the origin allows.
+    fn identity(&self) -> String;
+
+    /// The mark that the origin bore when it was opened, if it has one. See [`close`](Self::close).
+    fn found_stamp(&self) -> Option<String>;
+
+    /// The claim that this open holds, which a restarted engine gives to [`open`] as `resume`.
+    fn lease(&self) -> Option<String> {
+        None
+    }
+
+    /// Which ranges still equal a parent's, if the origin knows.
+    fn lineage(self: Rc<Self>) -> Option<Rc<dyn Lineage>> {
+        None
+    }
+
+    fn is_read_only(&self) -> bool;
+
+    /// Makes the origin at least `size` bytes long.
+    fn grow(&self, size: u64) -> Op<'_, Result<(), OriginError>>;
+
+    /// Takes a snapshot that holds every write acknowledged before the call. Repeating it changes nothing.
+    fn snapshot(&self, _id: &str) -> Op<'_, Result<(), OriginError>> {
+        Op::new(async { Err(OriginError::NoSnapshots) })
+    }
+
+    /// Flushes and lets go of the origin. Returns the stamp that the next open finds if nobody writes in between.
+    fn close(&self) -> Op<'_, Result<Option<String>, OriginError>>;
+}
+
+/// Opens an origin for this thread's sole use.
+///
+/// With `resume`, the [lease](Origin::lease) of an earlier open, it changes nothing and fails with
+/// [`OriginError::TakenOver`] if anyone has opened the origin since. Origins that have no leases ignore it.
+pub async fn open(address: &Address, resume: Option<&str>) -> Result<Rc<dyn Origin>, OriginError> {
+    Ok(match address {
+        Address::Path(path) => Rc::new(path::PathOrigin::open(path).await?),
+        Address::Nbd(address) => Rc::new(nbd::NbdOrigin::open(address, nbd::Patience::default()).await?),
+        Address::Directory { root, volume } => directory::open(root, volume, resume).await?,
+    })
+}
+
+/// Checks the size of an origin, or one asked for.
+fn check_size(size: u64) -> Result<(), OriginError> {
+    if size == 0 || !size.is_multiple_of(larder_io::SECTOR) {
+        return Err(OriginError::BadSize { size, fix: "make it a multiple of 512, and more than zero" });
+    }
+    Ok(())
+}
