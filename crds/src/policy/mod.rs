@@ -24,14 +24,18 @@ use crate::Size;
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[kube(group = "larder.dev", version = "v1alpha1", kind = "CachePolicy", plural = "cachepolicies", category = "larder")]
 #[kube(status = "CachePolicyStatus", derive = "PartialEq", doc = "One cache pool on each selected node.")]
-#[kube(printcolumn(name = "Ready", type_ = "string", json_path = ".status.conditions[?(@.type==\"Ready\")].status"))]
-#[kube(printcolumn(name = "Nodes", type_ = "string", json_path = ".status.nodes"))]
-#[kube(printcolumn(name = "Volumes", type_ = "integer", json_path = ".status.volumes"))]
-#[kube(printcolumn(name = "L1", type_ = "string", json_path = ".spec.l1.size"))]
-#[kube(printcolumn(name = "L2", type_ = "string", json_path = ".spec.l2.size"))]
-#[kube(printcolumn(name = "Mode", type_ = "string", json_path = ".spec.l2.mode"))]
-#[kube(printcolumn(name = "Status", type_ = "string", json_path = ".status.conditions[?(@.type==\"Ready\")].reason"))]
-#[kube(printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"))]
+#[kube(
+    printcolumn = r#"{"name":"Ready","type":"string","jsonPath":".status.conditions[?(@.type==\"Ready\")].status"}"#
+)]
+#[kube(printcolumn = r#"{"name":"Nodes","type":"string","jsonPath":".status.nodes"}"#)]
+#[kube(printcolumn = r#"{"name":"Volumes","type":"integer","jsonPath":".status.volumes"}"#)]
+#[kube(printcolumn = r#"{"name":"L1","type":"string","jsonPath":".spec.l1.size"}"#)]
+#[kube(printcolumn = r#"{"name":"L2","type":"string","jsonPath":".spec.l2.size"}"#)]
+#[kube(printcolumn = r#"{"name":"Mode","type":"string","jsonPath":".spec.l2.mode"}"#)]
+#[kube(
+    printcolumn = r#"{"name":"Status","type":"string","jsonPath":".status.conditions[?(@.type==\"Ready\")].reason"}"#
+)]
+#[kube(printcolumn = r#"{"name":"Age","type":"date","jsonPath":".metadata.creationTimestamp"}"#)]
 #[serde(rename_all = "camelCase", default)]
 pub struct CachePolicySpec {
     /// Labels that a node must have to get the pool. Empty means every node.

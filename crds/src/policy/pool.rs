@@ -82,6 +82,10 @@ pub enum Problem {
     Reserved,
     #[error("matches no namespace; write lower-case letters, digits and '-', with '*' for any text")]
     Namespace,
+    #[error("is not a label; write one such as disk: nvme")]
+    Label,
+    #[error("needs a key unless its operator is Exists, and then takes no value")]
+    Toleration,
     #[error("is not known; {0}")]
     Unknown(String),
     #[error("has the wrong type; write {0}")]
@@ -113,7 +117,7 @@ impl CachePolicy {
             l2: spec.l2.settings(line_size)?,
             parent_cache: ParentSettings { enabled: spec.parent_cache.enabled, max_size },
         };
-        spec.check_namespaces()?;
+        spec.check_selection()?;
         if !is_pool_name(&settings.name) {
             return Err(Problem::Name.at("metadata.name", settings.name));
         }

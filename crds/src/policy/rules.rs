@@ -3,8 +3,8 @@
 use kube::CustomResourceExt;
 use serde_json::{Value, json};
 
-use super::CachePolicy;
 use super::pool::{LINE_SIZES, MAX_L1, MAX_L2};
+use super::{CachePolicy, CachePolicySpec};
 use crate::names::{MAX_POLICY_NAME, UNCACHED_POOL};
 use crate::{Amount, Size};
 
@@ -28,7 +28,7 @@ pub(crate) fn definition() -> Value {
         json!(".metadata.name");
 
     let spec = &mut root["properties"]["spec"];
-    spec["default"] = json!({});
+    spec["default"] = json!(CachePolicySpec::default());
     // A null that is allowed is stored as null. One that is not gets the default.
     for path in ["lineSize", "l1.size", "l2.size", "parentCache.maxSize"] {
         field(spec, path)["nullable"] = json!(false);

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use k8s_openapi::api::core::v1::{Taint, Toleration};
 
 use super::{CachePolicySpec, FieldError, Problem};
+use crate::names::is_subdomain;
 
 /// Kubernetes sets these while a node is cordoned, unreachable or under pressure. They say nothing of its purpose.
 const PASSING_TAINTS: &str = "node.kubernetes.io/";
@@ -25,18 +26,40 @@ impl CachePolicySpec {
         self.node_selector.iter().all(|(key, value)| labels.get(key) == Some(value)) && taints.iter().all(harmless)
     }
 
-    pub(super) fn check_namespaces(&self) -> Result<(), FieldError> {
+    pub(super) fn check_selection(&self) -> Result<(), FieldError> {
         let plain = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit() || "-*".contains(c);
-        match self.allowed_namespaces.iter().find(|pattern| pattern.is_empty() || !pattern.chars().all(plain)) {
-            Some(pattern) => Err(Problem::Namespace.at("spec.allowedNamespaces", pattern)),
+        if let Some(pattern) = self.allowed_namespaces.iter().find(|p| p.is_empty() || !p.chars().all(plain)) {
+            return Err(Problem::Namespace.at("spec.allowedNamespaces", pattern));
+        }
+        if let Some((key, value)) = self.node_selector.iter().find(|(key, value)| !is_label(key, value)) {
+            return Err(Problem::Label.at("spec.nodeSelector", format!("{key}: {value}")));
+        }
+        let is_set = |text: &Option<String>| text.as_ref().is_some_and(|text| !text.is_empty());
+        let is_wrong = |t: &&Toleration| if tolerates_any_value(t) { is_set(&t.value) } else { !is_set(&t.key) };
+        match self.tolerations.iter().find(is_wrong) {
+            Some(toleration) => Err(Problem::Toleration.at("spec.tolerations", serde_json::json!(toleration))),
             None => Ok(()),
         }
     }
 }
 
+fn is_label(key: &str, value: &str) -> bool {
+    let plain = |c: char| c.is_ascii_alphanumeric();
+    let is_word = |word: &str| {
+        let inside = word.chars().all(|c| plain(c) || "-_.".contains(c));
+        word.len() <= 63 && word.starts_with(plain) && word.ends_with(plain) && inside
+    };
+    let key_fits = key.split_once('/').map_or(is_word(key), |(prefix, name)| is_subdomain(prefix) && is_word(name));
+    key_fits && (value.is_empty() || is_word(value))
+}
+
+fn tolerates_any_value(toleration: &Toleration) -> bool {
+    toleration.operator.as_deref() == Some("Exists")
+}
+
 fn tolerates(toleration: &Toleration, taint: &Taint) -> bool {
     let any_or = |wanted: &Option<String>, found: &str| wanted.as_ref().is_none_or(|w| w.is_empty() || w == found);
-    let value_fits = toleration.operator.as_deref() == Some("Exists")
+    let value_fits = tolerates_any_value(toleration)
         || toleration.value.as_deref().unwrap_or_default() == taint.value.as_deref().unwrap_or_default();
     any_or(&toleration.key, &taint.key) && any_or(&toleration.effect, &taint.effect) && value_fits
 }

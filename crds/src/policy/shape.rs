@@ -41,7 +41,8 @@ fn wrong_type(value: &Value, schema: &Value) -> Option<Problem> {
         Some("string") => (value.is_string(), "text, in quotes if it looks like a number or a boolean"),
         Some("integer") => (value.is_i64(), "a whole number"),
         Some("boolean") => (value.is_boolean(), "true or false"),
-        _ => (value.is_string() || value.is_number(), "a quantity, such as 512Mi"),
+        // YAML reads 1e9 as a float.
+        _ => (value.is_string() || value.as_f64().is_some_and(|n| n.fract() == 0.0), "a quantity, such as 512Mi"),
     };
     (!fits).then_some(Problem::Type(wanted))
 }

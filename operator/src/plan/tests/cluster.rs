@@ -80,7 +80,8 @@ impl Cluster {
     /// Says whether anything happened or is yet to.
     pub fn round(&mut self) -> bool {
         let steps = plan(&self.view, &self.memory, &self.settings, Timestamp::now());
-        let acted = !steps.is_empty();
+        let stopping = self.view.pods.values().any(|pod| pod.state == PodState::Terminating);
+        let acted = stopping || !steps.is_empty();
         for step in steps {
             self.log.extend(step.notice.map(|notice| format!("{:?} {}", notice.kind, notice.reason)));
             self.make(step.change);

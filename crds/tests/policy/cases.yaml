@@ -1,0 +1,75 @@
+# Policies that the API server and the standalone reader must judge alike. `refused` is the field that both name.
+- spec: {}
+- spec: null
+- spec: {l1: null, l2: {size: null}}
+- spec:
+    nodeSelector: {disk: nvme}
+    l1: {size: 1Gi, mode: WriteThrough, eviction: Adaptive}
+    l2: {path: /mnt/nvme/larder, size: 200Gi, mode: WriteThrough, eviction: Adaptive}
+    parentCache: {enabled: true, maxSize: 50Gi}
+- spec: {l1: {size: 0}, l2: {size: "0"}, parentCache: {maxSize: 0%}}
+- spec: {l1: {size: 4Ti}, l2: {size: 64Ti}}
+- spec: {l1: {size: 65536}, l2: {size: 1.5Gi}}
+- spec: {l1: {size: "129e6"}, l2: {size: +2G}}
+- spec: {l1: {size: 1e9}, l2: {size: .5Gi}}
+- spec: {l2: {size: 100%, path: /mnt/a..b/..c/my disk/}}
+- spec: {lineSize: 4096, l1: {size: 4Ki, promoteAfterReads: 255}}
+- spec: {lineSize: 0.5Mi}
+- spec: {l1: {mode: Exclude, eviction: LRU, promoteAfterReads: 1}, l2: {mode: ReadOnly}}
+- spec: {allowedNamespaces: [db, team-*], nodeSelector: {example.com/a_b: ""}}
+- spec: {tolerations: [{operator: Exists}, {key: gpu, value: a, effect: NoSchedule}]}
+- {name: a.b-7}
+- {name: aaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaa}
+- {refused: metadata.name, name: aaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaa}
+- {refused: metadata.name, name: none}
+- {refused: metadata.name, name: Fast}
+- {refused: l1.size, spec: {l1: {size: 32MB}}}
+- {refused: l1.size, spec: {l1: {size: 512m}}}
+- {refused: l1.size, spec: {l1: {size: 100000000000m}}}
+- {refused: l1.size, spec: {l1: {size: -1Gi}}}
+- {refused: l1.size, spec: {l1: {size: -1}}}
+- {refused: l1.size, spec: {l1: {size: ""}}}
+- {refused: l1.size, spec: {l1: {size: 5%}}}
+- {refused: l1.size, spec: {l1: {size: 65535}}}
+- {refused: l1.size, spec: {l1: {size: 1.5}}}
+- {refused: l1.size, spec: {l1: {size: 100000.5}}}
+- {refused: l1.size, spec: {l1: {size: 4398046511105}}}
+- {refused: l1.size, spec: {l1: {size: "1e999999999"}}}
+- {refused: l1.size, spec: {l1: {size: 999999999999999999999Ei}}}
+- {refused: l1.size, spec: {l1: {size: true}}}
+- {refused: l1.size, spec: {lineSize: 1Mi, l1: {size: 512Ki}}}
+- {refused: l2.size, spec: {l2: {size: 65Ti}}}
+- {refused: l2.size, spec: {l2: {size: 200}}}
+- {refused: l2.size, spec: {l2: {size: 101%}}}
+- {refused: l2.size, spec: {l2: {size: 2.5%}}}
+- {refused: l2.size, spec: {l2: {size: 10 Gi}}}
+- {refused: parentCache.maxSize, spec: {parentCache: {maxSize: 1GB}}}
+- {refused: parentCache.maxSize, spec: {parentCache: {maxSize: 50}}}
+- {refused: parentCache.enabled, spec: {parentCache: {enabled: "true"}}}
+- {refused: lineSize, spec: {lineSize: 48Ki}}
+- {refused: lineSize, spec: {lineSize: 64k}}
+- {refused: lineSize, spec: {lineSize: 64KB}}
+- {refused: lineSize, spec: {lineSize: 2Mi}}
+- {refused: lineSize, spec: {lineSize: 0}}
+- {refused: lineSize, spec: {lineSize: "1e999999999"}}
+- {refused: l2.path, spec: {l2: {path: cache}}}
+- {refused: l2.path, spec: {l2: {path: ""}}}
+- {refused: l2.path, spec: {l2: {path: /mnt/../etc}}}
+- {refused: l2.path, spec: {l2: {path: /mnt/..}}}
+- {refused: l2.path, spec: {l2: {path: "/mnt/a\nb"}}}
+- {refused: l2.mode, spec: {l2: {mode: WriteBack}}}
+- {refused: l1.mode, spec: {l1: {mode: writethrough}}}
+- {refused: l1.eviction, spec: {l1: {eviction: LFU}}}
+- {refused: l1.promoteAfterReads, spec: {l1: {promoteAfterReads: 0}}}
+- {refused: l1.promoteAfterReads, spec: {l1: {promoteAfterReads: 256}}}
+- {refused: sise, spec: {l1: {sise: 1Gi}}}
+- {refused: writeBack, spec: {writeBack: {maxAge: 60s}}}
+- {refused: l1, spec: {l1: 1Gi}}
+- {refused: allowedNamespaces, spec: {allowedNamespaces: [Team]}}
+- {refused: allowedNamespaces, spec: {allowedNamespaces: db}}
+- {refused: nodeSelector, spec: {nodeSelector: {fast: true}}}
+- {refused: nodeSelector, spec: {nodeSelector: {a b: c}}}
+- {refused: nodeSelector, spec: {nodeSelector: {disk: a/b}}}
+- {refused: tolerations, spec: {tolerations: [{operator: Exist}]}}
+- {refused: tolerations, spec: {tolerations: [{value: a}]}}
+- {refused: tolerations, spec: {tolerations: [{key: a, operator: Exists, value: b}]}}
