@@ -4,7 +4,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use larder_io::{MAX_TRANSFER, SECTOR};
+use larder_io::{BLOCK, MAX_TRANSFER, SECTOR};
 use rustix::fs::{Dev, makedev};
 
 use crate::error::{Context, ExportError, Result};
@@ -62,7 +62,7 @@ impl Number {
 
     /// Undoes what the device's last user may have set: a queue's settings outlive the file behind it.
     pub fn tune(self) -> Result<()> {
-        let discard = self.get("queue/discard_max_hw_bytes")?;
+        let discard = self.count("queue/discard_max_hw_bytes")? / BLOCK * BLOCK;
         let request_kb = self.count("queue/max_hw_sectors_kb")?.min(MAX_TRANSFER as u64 >> 10);
         let exactly = [
             ("queue/write_cache", "write back"),
@@ -72,7 +72,12 @@ impl Number {
             ("queue/iostats", "1"),
             // Throttling would take a miss on a slow origin for congestion, and hold back writes.
             ("queue/wbt_lat_usec", "0"),
-            ("queue/discard_max_bytes", &discard),
+        ];
+        let at_least = [
+            ("queue/nr_requests", 128),
+            ("queue/read_ahead_kb", 128),
+            ("queue/max_sectors_kb", request_kb),
+            ("queue/discard_max_bytes", discard),
         ];
         for (setting, wanted) in exactly {
             // A list of choices has the current one in brackets.
@@ -80,15 +85,17 @@ impl Number {
                 self.suggest(setting, wanted);
             }
         }
-        for (setting, least) in
-            [("queue/nr_requests", 128), ("queue/read_ahead_kb", 128), ("queue/max_sectors_kb", request_kb)]
-        {
+        for (setting, least) in at_least {
             if self.count(setting).is_ok_and(|now| now < least) {
                 self.suggest(setting, &least.to_string());
             }
         }
+        // The kernel accepts no other limit once it has been 0.
+        if self.count("queue/discard_max_bytes")? == 0 {
+            tracing::warn!(device = self.0, "an earlier user turned off this loop device's discards");
+        }
         // The rest is speed, and sysfs may be read-only in a container.
-        if self.get("queue/write_cache")? != "write back" {
+        if self.get("queue/write_cache")? != "write back" && !self.is_set("ro")? {
             return Err(ExportError::IgnoresFlushes(self.path()));
         }
         Ok(())

@@ -1,0 +1,167 @@
+//! The loop device.
+
+use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
+
+use futures_util::future::{join, join_all};
+use larder_export::{ExportError, Kind};
+use larder_io::testing;
+use larder_io::{Buf, Erase, block_on, unblock};
+
+use crate::support::disk::Ram;
+use crate::support::{MIB, Site, attribute, connect, run, until};
+
+fn setting(device: &str, name: &str) -> String {
+    fs::read_to_string(attribute(device, name)).unwrap().trim().to_owned()
+}
+
+#[test]
+#[ignore = "needs root, FUSE, loop devices and blockdev"]
+fn the_device_is_set_up_whatever_its_last_user_left() {
+    let site = Site::new(Kind::Fuse);
+    block_on(async {
+        // Programs that want a free device take the lowest, so nobody meets this one while it is spoilt.
+        let device = format!("/dev/loop{}", fastrand::u32(50_000..100_000));
+        let start = async || larder_export::start(&site.spec, Ram::new(vec![0; MIB]), Some(&device)).await.unwrap();
+        let export = start().await;
+        assert_eq!(export.address(), device);
+        let spoilt = [("write_cache", "write through"), ("discard_max_bytes", "4096"), ("max_sectors_kb", "4")];
+        for (name, value) in spoilt {
+            let path = attribute(&device, &format!("queue/{name}"));
+            unblock(move || fs::write(path, value)).await.unwrap();
+        }
+        run("blockdev", &["--setro", &device]).await;
+        export.stop().await.unwrap();
+
+        let export = start().await;
+        let wanted = [
+            ("loop/dio", "1"),
+            ("loop/partscan", "0"),
+            ("ro", "0"),
+            ("queue/logical_block_size", "512"),
+            ("queue/write_cache", "write back"),
+            ("queue/max_sectors_kb", "1024"),
+        ];
+        let found = wanted.map(|(name, _)| (name, setting(&device, name)));
+        let discard = setting(&device, "queue/discard_max_bytes");
+        export.stop().await.unwrap();
+        crate::support::delete_device(&device);
+        assert_eq!(found, wanted.map(|(name, value)| (name, value.to_owned())));
+        assert!(discard.parse::<usize>().unwrap() >= 1024 * MIB);
+    });
+}
+
+#[test]
+#[ignore = "needs root, FUSE and loop devices"]
+fn an_open_device_is_busy_and_its_page_cache_is_written_before_it_goes() {
+    let site = Site::new(Kind::Fuse);
+    block_on(async {
+        let disk = Ram::new(vec![0; MIB]);
+        let export = site.start(disk.clone()).await;
+        let file = File::options().write(true).open(export.address()).unwrap();
+        let file = unblock(move || file.write_all_at(&[3; 8192], 0).map(|()| file)).await.unwrap();
+        assert!(export.stop().await.unwrap_err().is_busy());
+        assert_eq!([setting(&export.address(), "loop/autoclear"), setting(&export.address(), "loop/dio")], ["0", "1"]);
+        unblock(move || file.write_all_at(&[4; 4096], 0)).await.unwrap();
+        assert_eq!(site.devices(), [export.address()]);
+        export.stop().await.unwrap();
+        assert_eq!(disk.inner.contents()[..8192], [[4; 4096], [3; 4096]].concat());
+        assert_eq!(site.traces(), [""; 0]);
+    });
+}
+
+#[test]
+#[ignore = "needs root, FUSE, loop devices and e2fsprogs"]
+fn a_mounted_device_is_busy_and_its_filesystem_is_sound_afterwards() {
+    let site = Site::new(Kind::Fuse);
+    block_on(async {
+        let disk = Ram::new(vec![1; 32 * MIB]);
+        let export = site.start(disk.clone()).await;
+        let [mount, image] = ["mount", "image"].map(|name| site.root.path().join(name).display().to_string());
+        fs::create_dir(&mount).unwrap();
+        run("mkfs.ext4", &["-q", &export.address()]).await;
+        run("mount", &[&export.address(), &mount]).await;
+        let stopped = export.stop().await;
+        let file = format!("{mount}/file");
+        let written = unblock(move || fs::write(file, "kept")).await;
+        run("umount", &[&mount]).await;
+        assert!(stopped.unwrap_err().is_busy() && written.is_ok());
+        export.stop().await.unwrap();
+        fs::write(&image, disk.inner.contents()).unwrap();
+        run("e2fsck", &["-fn", &image]).await;
+        assert!(run("debugfs", &["-R", "cat file", &image]).await.starts_with("kept"));
+    });
+}
+
+#[test]
+#[ignore = "needs root, FUSE and loop devices"]
+fn devices_that_start_together_get_different_numbers() {
+    let sites = [(); 6].map(|()| Site::new(Kind::Fuse));
+    block_on(async {
+        let exports = join_all(sites.iter().zip(0..).map(|(site, byte)| site.start(Ram::new(vec![byte; MIB])))).await;
+        for (export, byte) in exports.iter().zip(0..) {
+            assert_eq!(*connect(&export.address()).await.read(0, 512).await.unwrap(), [byte; 512]);
+            export.stop().await.unwrap();
+        }
+    });
+}
+
+#[test]
+#[ignore = "needs root, FUSE and loop devices"]
+fn a_number_that_is_now_anothers_is_left_alone() {
+    let (site, other) = (Site::new(Kind::Fuse), Site::new(Kind::Fuse));
+    block_on(async {
+        let theirs = other.start(Ram::new(vec![1; MIB])).await;
+        let ours = larder_export::start(&site.spec, Ram::new(vec![2; MIB]), Some(&theirs.address())).await.unwrap();
+        assert_ne!(ours.address(), theirs.address());
+        drop(ours);
+        larder_export::remove(&site.spec).await.unwrap();
+        assert_eq!(*connect(&theirs.address()).await.read(0, 512).await.unwrap(), [1; 512]);
+    });
+}
+
+#[test]
+#[ignore = "needs root, FUSE and loop devices"]
+fn a_missing_device_node_is_made() {
+    let site = Site::new(Kind::Fuse);
+    block_on(async {
+        let device = format!("/dev/loop{}", fastrand::u32(50_000..100_000));
+        let start = async || larder_export::start(&site.spec, Ram::new(vec![1; MIB]), Some(&device)).await.unwrap();
+        start().await.stop().await.unwrap();
+        fs::remove_file(&device).unwrap();
+        let export = start().await;
+        assert_eq!(*connect(&device).await.read(0, 512).await.unwrap(), [1; 512]);
+        export.stop().await.unwrap();
+        crate::support::delete_device(&device);
+    });
+}
+
+#[test]
+#[ignore = "needs root, FUSE and loop devices"]
+fn a_flush_or_a_discard_does_not_wait_for_other_writes() {
+    let site = Site::new(Kind::Fuse);
+    block_on(async {
+        let disk = Ram::new(vec![0; MIB]);
+        let export = site.start(disk.clone()).await;
+        let (device, gate) = (connect(&export.address()).await, disk.gate(testing::Kind::Write));
+        let others = async {
+            until("the write", || gate.arrived.get() > 0).await;
+            device.flush().await.unwrap();
+            device.erase(8192, 4096, Erase::Unmap).await.unwrap();
+            gate.open();
+        };
+        join(device.write(0, Buf::zeroed(4096)), others).await.0.unwrap();
+    });
+}
+
+#[test]
+#[ignore = "needs root, FUSE and loop devices"]
+fn a_paused_device_is_not_taken_over_by_a_smaller_disk() {
+    let site = Site::new(Kind::Fuse);
+    block_on(async {
+        site.start(Ram::new(vec![0; 2 * MIB])).await.suspend().await;
+        let smaller = larder_export::start(&site.spec, Ram::new(vec![0; MIB]), None).await;
+        assert!(matches!(smaller, Err(ExportError::Shrunk { .. })));
+        site.start(Ram::new(vec![0; 2 * MIB])).await.stop().await.unwrap();
+    });
+}

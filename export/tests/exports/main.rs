@@ -1,0 +1,10 @@
+//! The exports against the real kernel and real clients.
+
+#![allow(clippy::unwrap_used)]
+
+mod both;
+mod fuse;
+mod handover;
+mod keeper;
+mod nbd;
+mod support;
