@@ -33,9 +33,9 @@ impl Attachment {
     }
 
     /// Takes over the paused device, with the requests that its last server left unanswered put back in the queue.
-    pub fn resume(&self, disk_size: u64) -> Result<Option<(Channel, Number)>> {
+    pub fn resume(&self, disk_size: u64, likely: Option<Number>) -> Result<Option<(Channel, Number)>> {
         let Some(channel) = self.keeper.try_fetch(&self.name)?.map(Channel::new) else { return Ok(None) };
-        let Some(number) = Number::find(&self.name)?.filter(|_| !channel.is_dead()) else { return Ok(None) };
+        let Some(number) = Number::find(&self.name, likely)?.filter(|_| !channel.is_dead()) else { return Ok(None) };
         let device_size = number.size()?;
         if disk_size < device_size {
             return Err(ExportError::Shrunk { device: number.path(), device_size, disk_size });
@@ -68,7 +68,7 @@ impl Attachment {
     /// Removes everything. Returns the device if it is still open, in which case it goes when it is closed.
     pub fn clear(&self) -> Result<Option<Number>> {
         self.release()?;
-        let Some(number) = Number::find(&self.name)? else { return Ok(None) };
+        let Some(number) = Number::find(&self.name, None)? else { return Ok(None) };
         Ok((!device::discard(number, &self.name)?).then_some(number))
     }
 

@@ -53,7 +53,7 @@ pub async fn start(spec: &Spec, disk: Rc<dyn Disk>, previous: Option<&str>) -> R
     let attachment = Attachment::new(spec);
     let size = disk.size();
     let mut preferred = previous.and_then(Number::parse);
-    if let Some((channel, number)) = blocking(&attachment, move |it| it.resume(size)).await? {
+    if let Some((channel, number)) = blocking(&attachment, move |it| it.resume(size, preferred)).await? {
         let server = Server::start(channel, disk.clone(), spec.read_only);
         // A crash in the middle of a stop leaves the device set to vanish.
         if blocking(&attachment, move |it| device::keep(number, &it.name)).await? {

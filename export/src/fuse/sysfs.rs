@@ -20,8 +20,11 @@ impl Number {
         address.strip_prefix("/dev/loop")?.parse().ok().map(Self)
     }
 
-    /// The device whose file has this name.
-    pub fn find(name: &str) -> Result<Option<Self>> {
+    /// The device whose file has this name. Trying the `likely` one first keeps a restart of many volumes short.
+    pub fn find(name: &str, likely: Option<Self>) -> Result<Option<Self>> {
+        if likely.is_some_and(|number| number.serves(name)) {
+            return Ok(likely);
+        }
         let devices = fs::read_dir(BLOCK_DEVICES).context("list", BLOCK_DEVICES)?;
         let numbers = devices.filter_map(|entry| entry.ok()?.file_name().to_str()?.strip_prefix("loop")?.parse().ok());
         Ok(numbers.map(Self).find(|number| number.serves(name)))
@@ -70,8 +73,6 @@ impl Number {
             ("queue/nomerges", "0"),
             ("queue/rotational", "0"),
             ("queue/iostats", "1"),
-            // Throttling would take a miss on a slow origin for congestion, and hold back writes.
-            ("queue/wbt_lat_usec", "0"),
         ];
         let at_least = [
             ("queue/nr_requests", 128),

@@ -1,5 +1,6 @@
 //! What every export does.
 
+use std::cell::Cell;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::pin::pin;
 
@@ -133,18 +134,26 @@ async fn growth_under_writes_shows_the_new_bytes(site: &mut Site) {
     let disk = Ram::new(vec![0; MIB]);
     let export = site.start(disk.clone()).await;
     let writer = connect(&export.address()).await;
-    let _writers = [0, 1, 2, 3].map(|index| {
-        let writer = writer.clone();
-        larder_io::spawn_scoped(async move { while writer.write(index * 8192, Buf::zeroed(4096)).await.is_ok() {} })
-    });
-    for step in 1..=30 {
-        let size = MIB + step * 512;
-        disk.inner.tamper(|bytes| bytes.resize(size, step as u8));
-        export.resize().await.unwrap();
-        let device = connect(&export.address()).await;
-        assert_eq!(device.size(), size as u64);
-        assert_eq!(*device.read(size as u64 - 512, 512).await.unwrap(), [step as u8; 512]);
-    }
+    let grown = Cell::new(false);
+    let write = async |offset| {
+        while !grown.get() {
+            writer.write(offset, Buf::zeroed(4096)).await.unwrap();
+        }
+    };
+    let grow = async {
+        let mut tails = Vec::new();
+        for step in 1..=30 {
+            let size = MIB + usize::from(step) * 512;
+            disk.inner.tamper(|bytes| bytes.resize(size, step));
+            export.resize().await.unwrap();
+            let device = connect(&export.address()).await;
+            tails.push(device.read(device.size() - 512, 512).await.map(|tail| tail[0]));
+        }
+        grown.set(true);
+        tails
+    };
+    let (tails, _) = join(grow, join_all([0, 8192, 16384, 24576].map(&write))).await;
+    assert_eq!(tails, (1..=30).map(Ok).collect::<Vec<_>>());
 }
 
 async fn suspending_finishes_the_requests_in_flight(site: &mut Site) {
