@@ -196,9 +196,9 @@ spec:
                 x-kubernetes-int-or-string: true
                 x-kubernetes-validations:
                 - message: must be a power of two from 4Ki to 1Mi, such as 64Ki
-                  rule: "(type(self) == int || self.matches('^[+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([KMGTPE]i|[kMGTPE]|[eE][-+]?[0-9]{1,2})?$')) && (type(self) == int ? quantity('0').add(int(self)) : quantity(self)) in [quantity('4Ki'), quantity('8Ki'), quantity('16Ki'), quantity('32Ki'), quantity('64Ki'), quantity('128Ki'), quantity('256Ki'), quantity('512Ki'), quantity('1Mi')]"
+                  rule: "(type(self) == int || self.matches('^[+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([KMGTPE]i|[kMGTPE]|[eE][-+]?[0-9]{1,2})?$')) && [quantity('4Ki'), quantity('8Ki'), quantity('16Ki'), quantity('32Ki'), quantity('64Ki'), quantity('128Ki'), quantity('256Ki'), quantity('512Ki'), quantity('1Mi')].exists(q, (type(self) == int ? quantity('0').add(int(self)) : quantity(self)).compareTo(q) == 0)"
                 - message: cannot change; make a new policy for another line size
-                  rule: "!(type(self) == int || !self.matches('[eE].?[0-9]{3}') && isQuantity(self)) || (type(self) == int ? quantity('0').add(int(self)) : quantity(self)) == (type(oldSelf) == int ? quantity('0').add(int(oldSelf)) : quantity(oldSelf))"
+                  rule: "!(type(self) == int || !self.matches('[eE].?[0-9]{3}') && isQuantity(self)) || (type(self) == int ? quantity('0').add(int(self)) : quantity(self)).compareTo((type(oldSelf) == int ? quantity('0').add(int(oldSelf)) : quantity(oldSelf))) == 0"
               nodeSelector:
                 additionalProperties:
                   maxLength: 63

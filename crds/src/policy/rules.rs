@@ -65,6 +65,7 @@ fn readable(x: &str) -> String {
     format!("(type({x}) == int || !{x}.matches('[eE].?[0-9]{{3}}') && isQuantity({x}))")
 }
 
+/// Compare the result with `compareTo`: the API server's `==` fails on a quantity that came from `add`.
 fn quantity(x: &str) -> String {
     format!("(type({x}) == int ? quantity('0').add(int({x})) : quantity({x}))")
 }
@@ -74,12 +75,12 @@ fn line_size(schema: &mut Value) {
     let sizes = LINE_SIZES.map(|size| format!("quantity('{}')", Size::from(Amount::Bytes(size)))).join(", ");
     require(
         schema,
-        &format!("(type(self) == int || self.matches('{QUANTITY}')) && {new} in [{sizes}]"),
+        &format!("(type(self) == int || self.matches('{QUANTITY}')) && [{sizes}].exists(q, {new}.compareTo(q) == 0)"),
         "must be a power of two from 4Ki to 1Mi, such as 64Ki",
     );
     require(
         schema,
-        &format!("!{readable} || {new} == {old}"),
+        &format!("!{readable} || {new}.compareTo({old}) == 0"),
         "cannot change; make a new policy for another line size",
     );
 }
