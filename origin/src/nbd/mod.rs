@@ -5,6 +5,8 @@ mod connection;
 mod handshake;
 mod link;
 mod requests;
+#[cfg(test)]
+mod tests;
 mod unflushed;
 mod wire;
 

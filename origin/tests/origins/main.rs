@@ -1,0 +1,9 @@
+//! The origins, through their public interface, on real files, devices and servers.
+
+#![allow(clippy::unwrap_used)]
+
+mod directory;
+mod nbd;
+mod path;
+mod suite;
+mod support;
