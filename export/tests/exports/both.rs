@@ -253,7 +253,7 @@ fn fio_reads_back_what_it_wrote() {
                 Kind::Nbd => ["--ioengine=nbd".into(), format!("--uri={}", export.address())],
             };
             let job = "--name=verify --direct=1 --rw=randwrite --bssplit=512/30:4k/40:68k/25:3m/5 --iodepth=32 \
-                       --size=48m --verify=crc32c --verify_state_save=0";
+                       --size=48m --iomem_align=512 --verify=crc32c --verify_state_save=0";
             run("fio", &job.split_whitespace().chain(target.iter().map(String::as_str)).collect::<Vec<_>>()).await;
             export.stop().await.unwrap();
         });

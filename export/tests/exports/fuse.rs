@@ -7,6 +7,7 @@ use futures_util::future::{join, join_all};
 use larder_export::{ExportError, Kind};
 use larder_io::testing;
 use larder_io::{Buf, Erase, block_on, unblock};
+use rustix::thread::{CapabilitySet, capabilities, set_capabilities};
 
 use crate::support::disk::Ram;
 use crate::support::{MIB, Site, attribute, connect, run, until};
@@ -164,4 +165,46 @@ fn a_paused_device_is_not_taken_over_by_a_smaller_disk() {
         assert!(matches!(smaller, Err(ExportError::Shrunk { .. })));
         site.start(Ram::new(vec![0; 2 * MIB])).await.stop().await.unwrap();
     });
+}
+
+#[test]
+#[ignore = "needs root, FUSE and loop devices"]
+fn a_backlog_of_hits_leaves_turns_for_other_volumes() {
+    const READS: u64 = 100;
+    let site = Site::new(Kind::Fuse);
+    block_on(async {
+        let disk = Ram::new(vec![0; 16 * MIB]);
+        disk.hits_below.set(u64::MAX);
+        let export = site.start(disk.clone()).await;
+        let address = export.address();
+        export.suspend().await;
+        disk.hits.set(0);
+        let target = address.clone();
+        let reads = unblock(move || {
+            block_on(async {
+                let device = connect(&target).await;
+                join_all((0..READS).map(|index| device.read(index * (128 << 10), 64 << 10)))
+                    .await
+                    .iter()
+                    .all(Result::is_ok)
+            })
+        });
+        let waiting = || setting(&address, "inflight").split_whitespace().next().unwrap().parse::<u64>().unwrap();
+        until("the backlog", || waiting() >= READS).await;
+        let (_export, longest) = join(site.start(disk.clone()), disk.longest_run_of_hits(READS)).await;
+        assert!(reads.await && longest <= 16, "{longest} hits in one turn");
+    });
+}
+
+#[test]
+fn a_process_without_privilege_is_told_which_export_it_can_use() {
+    // Capabilities belong to a thread.
+    let unprivileged = std::thread::spawn(|| {
+        let mut held = capabilities(None).unwrap();
+        held.effective = CapabilitySet::empty();
+        set_capabilities(None, held).unwrap();
+        assert!(matches!(Kind::Fuse.available(), Err(ExportError::NotPrivileged)));
+        Kind::Nbd.available().unwrap();
+    });
+    unprivileged.join().unwrap();
 }

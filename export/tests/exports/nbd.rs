@@ -300,3 +300,17 @@ fn real_clients_work_at_an_awkward_path() {
         assert!(fs::read(&file).unwrap() == disk.inner.contents());
     });
 }
+
+#[test]
+fn a_flood_of_hits_leaves_turns_for_other_volumes() {
+    let site = Site::without_keeper(Kind::Nbd);
+    block_on(async {
+        let disk = Ram::new(vec![0; MIB]);
+        disk.hits_below.set(u64::MAX);
+        let export = site.start(disk.clone()).await;
+        let uri = export.address();
+        let mut client = unblock(move || Client::connect(&uri)).await;
+        client.send(&request(READ, 0, 0, 0, 512).repeat(500));
+        assert!(disk.longest_run_of_hits(500).await <= 64);
+    });
+}

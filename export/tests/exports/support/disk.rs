@@ -3,6 +3,7 @@
 use std::cell::Cell;
 use std::io::IoSlice;
 use std::rc::Rc;
+use std::time::Instant;
 
 use larder_io::testing::{Kind, MemDisk};
 use larder_io::{BLOCK, Buf, Disk, Erase, Error, Event, MAX_TRANSFER, Op, Result};
@@ -37,6 +38,18 @@ impl Ram {
             })
         });
         gate
+    }
+
+    /// Waits for `total` hits, and returns the most that were served without another task getting a turn.
+    pub async fn longest_run_of_hits(&self, total: u64) -> u64 {
+        let (mut longest, mut seen, started) = (0, 0, Instant::now());
+        while seen < total {
+            assert!(started.elapsed() < super::PATIENCE);
+            larder_io::yield_now().await;
+            longest = longest.max(self.hits.get() - seen);
+            seen = self.hits.get();
+        }
+        longest
     }
 
     pub fn fail_from(&self, offset: u64, error: Error) {
