@@ -9,7 +9,7 @@ use std::io::{self, Read, Seek, SeekFrom};
 use std::ops::Range;
 
 use larder_io::BLOCK;
-use rustix::fs::{Advice, fadvise};
+use rustix::fs::{Advice, fadvise, statvfs};
 
 use super::graph::Graph;
 use crate::directory::block_map::BlockMap;
@@ -45,6 +45,12 @@ fn merge(layout: &Layout, parent: LayerId, child: LayerId) -> Result<()> {
     } else {
         (inherited, parent.header.data, child.header.data)
     };
+    let room = statvfs(layout.root()).cannot("measure", layout.root())?;
+    if count(&moved) * BLOCK > room.f_bavail.saturating_mul(room.f_frsize) / 2 {
+        // The copy would take space that volumes may be about to need.
+        tracing::warn!(store = %layout.root().display(), "too little free space to merge two layers");
+        return Ok(());
+    }
     let file_count = copy(layout, &moved, from, to)?;
     let draft = Layer::draft(layout, child.header.id, parent.header.parent, to, &merged)?;
     draft.install(&Catalog::lock(layout)?.layout)?;
@@ -63,10 +69,15 @@ fn copy(layout: &Layout, blocks: &BlockMap<bool>, from: DataId, to: DataId) -> R
     let sources = data::open(layout, from)?;
     data::check_reach(layout, from, &sources, reach)?;
     let (targets, path) = (data::extend(layout, to, reach)?, data::path(layout, to, 0));
-    for (index, bytes) in blocks.marked().flat_map(|(blocks, _)| data::locate(blocks.start * BLOCK..blocks.end * BLOCK))
-    {
-        copy_range(&sources[index], &targets[index], bytes).cannot("copy blocks to", &path)?;
+    let ranges = || blocks.marked().map(|(blocks, _)| blocks.start * BLOCK..blocks.end * BLOCK);
+    let copied = ranges()
+        .flat_map(data::locate)
+        .try_for_each(|(index, bytes)| copy_range(&sources[index], &targets[index], bytes));
+    if copied.is_err() {
+        // Half a copy is of no use, and may be what filled the disk.
+        let _ = ranges().try_for_each(|bytes| data::punch(&targets, bytes));
     }
+    copied.cannot("copy blocks to", &path)?;
     for file in &targets {
         file.sync_all().cannot("sync", &path)?;
         // Volumes read past the page cache, so it would hold these for nobody.

@@ -41,3 +41,35 @@ fn unused_files(layout: &Layout, graph: &Graph) -> Result<Vec<(Folder, String)>>
     });
     Ok(layers.map(|name| (Folder::Layers, name)).chain(data.map(|name| (Folder::Data, name))).collect())
 }
+
+#[cfg(test)]
+mod tests {
+    use larder_io::{Buf, block_on};
+
+    use super::*;
+    use crate::Store;
+
+    #[test]
+    fn a_snapshot_taken_while_a_collection_runs_keeps_its_blocks() {
+        let dir = tempfile::tempdir().unwrap();
+        let (store, layout) = (Store::open(dir.path()).unwrap(), Layout::new(dir.path()));
+        let open = async |volume| crate::open(&store.address(volume).unwrap(), None).await.unwrap();
+        store.create("v", 4096).unwrap();
+        block_on(async {
+            let origin = open("v").await;
+            origin.write(0, Buf::copy_from(&[1; 4096])).await.unwrap();
+            origin.snapshot("early").await.unwrap();
+            store.delete_snapshot("early").unwrap();
+
+            let graph = Graph::read(&Catalog::lock(&layout).unwrap()).unwrap();
+            origin.snapshot("late").await.unwrap();
+            origin.write(0, Buf::copy_from(&[2; 4096])).await.unwrap();
+            origin.flush().await.unwrap();
+            trim::run(&layout, &graph).unwrap();
+            merge::run(&layout, &graph).unwrap();
+
+            store.create_from_snapshot("c", "late", 4096).unwrap();
+            assert_eq!(*open("c").await.read(0, 4096).await.unwrap(), [1; 4096]);
+        });
+    }
+}

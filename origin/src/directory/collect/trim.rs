@@ -4,8 +4,6 @@ use std::collections::HashMap;
 use std::ops::Range;
 
 use larder_io::BLOCK;
-use rustix::fs::{FallocateFlags, fallocate};
-use rustix::io::Errno;
 
 use super::graph::Graph;
 use crate::directory::block_map::BlockMap;
@@ -55,15 +53,7 @@ fn free(layout: &Layout, header: &Header, map: &mut LayerMap, hidden: &BlockSet)
     }
     let (files, path) = (data::open(layout, header.data)?, data::path(layout, header.data, 0));
     for (blocks, _) in doomed.marked() {
-        data::locate(blocks.start * BLOCK..blocks.end * BLOCK).try_for_each(|(index, bytes)| {
-            let mode = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
-            let file = files.get(index).ok_or(Errno::NOENT);
-            match file.and_then(|file| fallocate(file, mode, bytes.start, bytes.end - bytes.start)) {
-                // Without holes, the space is reused by a merge, or comes back when the files go.
-                Err(Errno::OPNOTSUPP | Errno::NOSYS) => Ok(()),
-                result => result.cannot("punch a hole in", &path),
-            }
-        })?;
+        data::punch(&files, blocks.start * BLOCK..blocks.end * BLOCK).cannot("punch a hole in", &path)?;
         map.set(blocks, Some(Content::Zero));
     }
     files.iter().try_for_each(|file| file.sync_all()).cannot("sync", &path)?;

@@ -5,6 +5,8 @@ use std::ops::Range;
 use std::path::PathBuf;
 
 use larder_io::BLOCK;
+use rustix::fs::{FallocateFlags, fallocate};
+use rustix::io::Errno;
 
 use super::layout::{damaged, private};
 use super::{DataId, Folder, Layout};
@@ -63,6 +65,17 @@ pub fn extend(layout: &Layout, id: DataId, size: u64) -> Result<Vec<File>> {
     let files = locate(0..size.next_multiple_of(BLOCK)).map(extend_one).collect::<Result<_>>()?;
     layout.sync(Folder::Data)?;
     Ok(files)
+}
+
+/// Frees the space of a range of the volume's bytes, if the filesystem can. If not, it comes back with the files.
+pub fn punch(files: &[File], bytes: Range<u64>) -> rustix::io::Result<()> {
+    locate(bytes).try_for_each(|(index, bytes)| {
+        let mode = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+        match fallocate(files.get(index).ok_or(Errno::NOENT)?, mode, bytes.start, bytes.end - bytes.start) {
+            Err(Errno::OPNOTSUPP | Errno::NOSYS) => Ok(()),
+            outcome => outcome,
+        }
+    })
 }
 
 /// Locks the descriptors that do the I/O: the kernel keeps those open until a killed owner's last write has landed.

@@ -1,11 +1,13 @@
 //! The small files that give layers their names.
 //!
-//! The first line is `larder VERSION CHECKSUM`, and the rest is JSON. The checksum is its XXH3-64 in hexadecimal.
+//! The first line is `larder VERSION CHECKSUM`, and the rest is JSON, padded with spaces to fill one sector. The
+//! checksum is the rest's XXH3-64 in hexadecimal.
 
 use std::fs::File;
 use std::io::{self, Read, Write};
 use std::time::SystemTime;
 
+use larder_io::SECTOR;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_64;
@@ -76,14 +78,36 @@ pub trait Record: Serialize + DeserializeOwned {
     fn write(&self, layout: &Layout, name: &Name) -> Result<()> {
         let draft = layout.path(Self::FOLDER, DRAFT);
         let write = || {
-            let body = serde_json::to_string(self)? + "\n";
             let mut file = private().create(true).truncate(true).open(&draft)?;
-            file.write_all(format!("larder {VERSION} {}\n{body}", checksum_of(&body)).as_bytes())?;
+            file.write_all(&encode(self)?)?;
             file.sync_all()
         };
         write().cannot("write", &draft)?;
         layout.install(Self::FOLDER, &draft, &layout.path(Self::FOLDER, name))
     }
+}
+
+impl VolumeRecord {
+    /// Like [`write`](Record::write) for a record that exists, but works on a full disk too: its volume must still
+    /// attach, or nobody could discard anything. It then relies on a sector being written whole.
+    pub fn update(&self, layout: &Layout, name: &Name) -> Result<()> {
+        use io::ErrorKind::{QuotaExceeded, StorageFull};
+        match self.write(layout, name) {
+            Err(OriginError::File { cause, .. }) if matches!(cause.kind(), StorageFull | QuotaExceeded) => {
+                let path = layout.path(Self::FOLDER, name);
+                let overwrite = |mut file: File| file.write_all(&encode(self)?).and_then(|()| file.sync_all());
+                private().open(&path).and_then(overwrite).cannot("write", &path)
+            }
+            outcome => outcome,
+        }
+    }
+}
+
+fn encode(record: &impl Serialize) -> io::Result<Vec<u8>> {
+    let first_line = |body: &str| format!("larder {VERSION} {}\n", checksum_of(body));
+    let width = SECTOR as usize - first_line("").len() - 1;
+    let body = format!("{:width$}\n", serde_json::to_string(record)?);
+    Ok((first_line(&body) + &body).into_bytes())
 }
 
 fn split(bytes: &[u8]) -> Option<(u32, &str, &str)> {

@@ -53,7 +53,7 @@ pub fn load(layout: &Layout, name: &Name, resume: Option<&str>) -> Result<Loaded
     // The old owner's lease ends before any write that it acknowledged can be dropped.
     if resume.is_none() {
         record.generation = record.generation.wrapping_add(1);
-        catalog.put(name, &record)?;
+        record.update(layout, name)?;
     }
     drop(catalog);
     top.layer.recover(&top.files, |run| apply(&mut map, run, depth))?;

@@ -89,7 +89,7 @@ fn flushed_writes_snapshots_and_merges_survive_a_power_cut() {
 
 #[test]
 #[ignore = "needs root and loop devices"]
-fn a_full_disk_loses_nothing_and_a_discard_makes_room() {
+fn a_full_disk_loses_nothing_and_its_volume_attaches_and_makes_room() {
     let filesystem = Filesystem::new("ext4", 16 * MIB, "4096");
     let it = Fixture::at(&filesystem.path().join("store"));
     let expected = block_on(async {
@@ -103,7 +103,11 @@ fn a_full_disk_loses_nothing_and_a_discard_makes_room() {
             }
         }
         assert!(origin.snapshot("s").await.is_err());
+        let last_block = |number| std::fs::write(filesystem.path().join(format!("filler-{number}")), [1]);
+        assert!((0..1000).any(|number| last_block(number).is_err()));
         fill(&origin, 0, 512, 2).await;
+        origin.close().await.unwrap();
+        let origin = it.open("v").await;
         origin.flush().await.unwrap();
         origin.erase(MIB, 2 * MIB, Erase::Unmap).await.unwrap();
         origin.flush().await.unwrap();
@@ -118,4 +122,20 @@ fn a_full_disk_loses_nothing_and_a_discard_makes_room() {
         expected
     });
     assert!(it.contents("v") == expected);
+}
+
+#[test]
+#[ignore = "needs root and loop devices"]
+fn a_merge_waits_for_room_rather_than_fill_the_disk() {
+    let filesystem = Filesystem::new("ext4", 32 * MIB, "4096");
+    let it = Fixture::at(&filesystem.path().join("store"));
+    it.store.create("v", 16 * MIB).unwrap();
+    for half in [0, 1] {
+        it.fill("v", half * 8 * MIB, 8 * MIB, 1);
+        it.store.delete_snapshot("s").unwrap();
+        it.store.snapshot("v", "s").unwrap();
+    }
+    it.store.collect().unwrap();
+    assert!(it.files("layers").len() == 3 && it.data_bytes() < 17 * MIB);
+    assert!(it.contents("v") == vec![1; 16 * MIB as usize]);
 }

@@ -1,6 +1,7 @@
 //! Space comes back, and chains stay short.
 
-use std::fs;
+use std::fs::{self, File};
+use std::os::unix::fs::MetadataExt;
 
 use futures_util::future::join_all;
 use larder_io::testing::read_all;
@@ -136,5 +137,46 @@ fn the_log_of_a_volume_that_never_flushes_is_compacted() {
         for offset in offsets() {
             assert!(holds(&origin, offset, 4 * KIB, rounds).await);
         }
+    });
+}
+
+/// On NFS, a file that another node has deleted can't be read through an open descriptor. Emptying it has that effect.
+#[test]
+fn an_attached_volume_finds_blocks_whose_files_a_merge_took_away() {
+    for (older, newer) in [(MIB, 4 * KIB), (4 * KIB, MIB)] {
+        let it = Fixture::new();
+        block_on(async {
+            let origin = it.create("v", 2 * MIB).await;
+            fill(&origin, 0, older, 1).await;
+            origin.snapshot("old").await.unwrap();
+            fill(&origin, MIB, newer, 2).await;
+            origin.snapshot("new").await.unwrap();
+            let files: Vec<_> =
+                it.files("data").iter().map(|it| File::options().write(true).open(it).unwrap()).collect();
+            it.store.delete_snapshot("old").unwrap();
+            it.store.collect().unwrap();
+            files.iter().find(|file| file.metadata().unwrap().nlink() == 0).unwrap().set_len(0).unwrap();
+            fill(&origin, 0, 512, 1).await;
+            assert!(holds(&origin, 0, older, 1).await && holds(&origin, MIB, newer, 2).await);
+        });
+    }
+}
+
+#[test]
+fn blocks_stay_in_the_parent_until_what_hides_them_is_flushed() {
+    let it = Fixture::new();
+    it.store.create("v", 2 * MIB).unwrap();
+    it.fill("v", 0, MIB, 1);
+    it.store.snapshot("v", "s").unwrap();
+    it.store.delete_snapshot("s").unwrap();
+    it.fill("v", MIB, 512, 1);
+    block_on(async {
+        let origin = it.open("v").await;
+        fill(&origin, 0, MIB, 2).await;
+        it.store.collect().unwrap();
+        assert!(it.data_bytes() >= 2 * MIB);
+        origin.flush().await.unwrap();
+        it.store.collect().unwrap();
+        assert!(it.data_bytes() <= MIB + SLACK && holds(&origin, 0, MIB, 2).await);
     });
 }
