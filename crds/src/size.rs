@@ -44,7 +44,7 @@ pub enum SizeError {
 
 impl Size {
     /// Reads the size as Kubernetes would: a fraction of a byte rounds up, and a huge value saturates.
-    pub(crate) fn amount(&self) -> Result<Amount, SizeError> {
+    pub fn amount(&self) -> Result<Amount, SizeError> {
         if self.0.starts_with('-') {
             return Err(SizeError::Negative);
         }

@@ -15,10 +15,10 @@ use tokio::time::{sleep, timeout};
 use tracing::{debug, info, warn};
 
 use crate::mirror::{Mirror, Watches};
-use crate::plan::{Change, Memory, Step, plan};
+use crate::plan::{Change, Memory, Step, Written, plan};
 use crate::settings::Settings;
 use crate::view::{NodeView, PodState, PodView, Staged, Usage, View, template_of};
-use crate::workloads::SELECTOR;
+use crate::workloads::{SELECTOR, engine_set_name};
 use crate::writer::Writer;
 use crate::{ANCHOR, Error};
 
@@ -114,21 +114,18 @@ impl State {
             return;
         }
         match timeout(WRITE_TIME, writer.make(&change)).await.unwrap_or(Err(Error::Timeout)) {
-            Ok(written) => {
-                info!("{what}");
-                self.memory.written.extend(written.map(|written| (written.desired.name_any(), written)));
-                self.remember(change);
-            }
+            Ok(written) => self.remember(change, written),
             Err(error) if error.is_stale() => return debug!(%error, "overtaken: {what}"),
             Err(error) => {
                 warn!(%error, "cannot {what}");
                 if let Change::WriteDaemonSet { desired, .. } = change {
-                    self.memory.refused.insert(desired.name_any(), error.to_string());
+                    self.memory.note(desired.name_any(), Err(error.to_string()));
                 }
                 self.failed.insert(what, Instant::now());
                 return;
             }
         }
+        info!("{what}");
         if let Some(notice) = notice
             && let Err(error) = timeout(WRITE_TIME, writer.publish(notice)).await.unwrap_or(Err(Error::Timeout))
         {
@@ -136,15 +133,11 @@ impl State {
         }
     }
 
-    fn remember(&mut self, made: Change) {
-        match made {
-            Change::WriteDaemonSet { desired, .. } => drop(self.memory.refused.remove(&desired.name_any())),
-            Change::DeletePod { uid, .. } => drop(self.deleted.insert(uid)),
-            Change::Release { pool, .. } => {
-                let set = crate::workloads::engine_set_name(&pool);
-                self.memory.written.remove(&set);
-                self.memory.refused.remove(&set);
-            }
+    fn remember(&mut self, made: Change, written: Option<Written>) {
+        match (made, written) {
+            (_, Some(written)) => self.memory.note(written.desired.name_any(), Ok(written)),
+            (Change::DeletePod { uid, .. }, _) => drop(self.deleted.insert(uid)),
+            (Change::Release { pool, .. }, _) => self.memory.forget(&engine_set_name(&pool)),
             _ => {}
         }
     }

@@ -8,7 +8,7 @@ use k8s_openapi::api::core::v1::{Node, Pod, PodStatus, PodTemplateSpec, Taint};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::OwnerReference;
 use kube::ResourceExt;
 use larder_crds::names::{NODE_LABEL_PREFIX, POOL_LABEL};
-use larder_crds::{CachePolicy, CachedVolume};
+use larder_crds::{Amount, CachePolicy, CachedVolume, Size};
 
 use crate::workloads::{COMPONENT_LABEL, SWEEPER};
 
@@ -30,15 +30,24 @@ pub struct NodeView {
     pub labels: BTreeMap<String, String>,
     pub taints: Vec<Taint>,
     pub ready: bool,
+    /// The bytes that pods may request in all, if known.
+    pub memory: Option<u64>,
 }
 
 impl NodeView {
     pub fn of(node: Node) -> Self {
-        let conditions = node.status.and_then(|status| status.conditions).unwrap_or_default();
+        let status = node.status.unwrap_or_default();
+        let conditions = status.conditions.unwrap_or_default();
+        let allocatable = status.allocatable.unwrap_or_default();
+        let memory = match allocatable.get("memory").map(|quantity| Size::from(&*quantity.0).amount()) {
+            Some(Ok(Amount::Bytes(bytes))) => Some(bytes),
+            _ => None,
+        };
         Self {
             labels: node.metadata.labels.unwrap_or_default(),
             taints: node.spec.and_then(|spec| spec.taints).unwrap_or_default(),
             ready: conditions.iter().any(|condition| condition.type_ == "Ready" && condition.status == "True"),
+            memory,
         }
     }
 

@@ -1,5 +1,7 @@
 //! Makes a plan's changes. Each write names the version or the UID that it was decided on, where that matters.
 
+use std::collections::BTreeSet;
+
 use k8s_openapi::api::apps::v1::DaemonSet;
 use k8s_openapi::api::core::v1::{Node, Pod};
 use kube::api::{DeleteParams, ListParams, Patch, PatchParams, PostParams, Preconditions};
@@ -101,7 +103,7 @@ impl Writer {
     pub async fn refuse_if_staged(&self, pool: Option<&str>) -> Result<(), Error> {
         const NAMED: usize = 5;
         let nodes = self.nodes.list_metadata(&ListParams::default()).await?;
-        let nodes: std::collections::BTreeSet<String> = nodes.iter().map(ResourceExt::name_any).collect();
+        let nodes: BTreeSet<String> = nodes.iter().map(ResourceExt::name_any).collect();
         let volumes = self.volumes.list(&ListParams::default()).await?;
         let staged = volumes.iter().filter_map(|volume| {
             let owner = volume.spec.owner.as_ref().filter(|owner| nodes.contains(&owner.node))?;

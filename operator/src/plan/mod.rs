@@ -25,9 +25,26 @@ use crate::workloads::{NODE_SET, Workloads, engine_set_name, pool_of_set};
 #[derive(Default)]
 pub struct Memory {
     /// By the DaemonSet's name.
-    pub written: BTreeMap<String, Written>,
+    written: BTreeMap<String, Written>,
     /// By the DaemonSet's name, why the last write was refused.
-    pub refused: BTreeMap<String, String>,
+    refused: BTreeMap<String, String>,
+}
+
+impl Memory {
+    /// Notes the outcome of writing a DaemonSet. After a refusal it is written again even if the cause is undone, so
+    /// that the complaint ends.
+    pub fn note(&mut self, name: String, outcome: Result<Written, String>) {
+        self.forget(&name);
+        match outcome {
+            Ok(written) => drop(self.written.insert(name, written)),
+            Err(refusal) => drop(self.refused.insert(name, refusal)),
+        }
+    }
+
+    pub fn forget(&mut self, name: &str) {
+        self.written.remove(name);
+        self.refused.remove(name);
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]

@@ -12,8 +12,8 @@ use kube::ResourceExt;
 use larder_crds::names::UNCACHED_POOL;
 
 use super::{Change, Planner, Step};
-use crate::view::{PodState, PodView};
-use crate::workloads::{NODE_SET, engine_set_name, pool_of_set};
+use crate::view::{NodeView, PodState, PodView};
+use crate::workloads::{NODE_SET, engine_set_name, memory_mib, pool_of_set};
 
 /// How long a new process is given to exchange descriptors with its counterpart.
 pub(super) const SETTLE: Duration = Duration::from_secs(5);
@@ -49,16 +49,29 @@ impl<'a> Planner<'a> {
             node.ready && node.is_linux() && pool.is_none_or(|pool| self.belongs(pool, name, node))
         });
         let pods: Vec<_> = nodes.map(|(node, _)| self.daemon(set, node)).collect();
-        let mut outdated = pods.iter().flatten().copied().filter(|(_, pod)| self.is_outdated(set, pod));
-        let may_stop = |pod: &'a PodView| !busy.contains(pod.node.as_str()) && self.is_covered(set, &pod.node);
+        let outdated = pods.iter().flatten().copied().filter(|(_, pod)| self.is_outdated(set, pod));
+        let may_stop = |pod: &'a PodView| {
+            let fits = pool.is_none_or(|pool| self.shortage(pool, &self.view.nodes[&pod.node]).is_none());
+            fits && !busy.contains(pod.node.as_str()) && self.is_covered(set, &pod.node)
+        };
         if pods.iter().all(|pod| pod.is_some_and(|(_, pod)| is_steady(pod))) {
-            return outdated.find(|(_, pod)| may_stop(pod)).into_iter().collect();
+            // A bad template is best found out where there are no volumes.
+            let usage = &self.view.usage;
+            let in_use = |pod: &PodView| usage.pools().any(|pool| usage.holds(pool, &pod.node));
+            return outdated.filter(|(_, pod)| may_stop(pod)).min_by_key(|(_, pod)| in_use(pod)).into_iter().collect();
         }
         // Either a restart is under way or the new template is bad, and no working pod is touched. Those that don't
         // work are replaced, which is how a bad template is mended.
         let broken =
             |pod: &'a PodView| pod.state == PodState::Down || (pod.state == PodState::Unready && may_stop(pod));
         outdated.filter(|(_, pod)| broken(pod)).collect()
+    }
+
+    /// The MiB that the pool's engine requests and that the node has, if it could never start there. The engine that
+    /// runs is then left alone: a slip of a unit must not stall volumes.
+    pub(super) fn shortage(&self, pool: &str, node: &NodeView) -> Option<(u64, u64)> {
+        let (wanted, found) = (memory_mib(&self.view.policies.get(pool)?.settings().ok()?), node.memory? >> 20);
+        (wanted > found).then_some((wanted, found))
     }
 
     /// Whether the volumes on a node would outlive this DaemonSet's pod there.

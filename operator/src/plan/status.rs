@@ -23,6 +23,7 @@ enum Reason {
     Starting,
     Serving,
     NoNodes,
+    TooLarge,
     Invalid,
     Refused,
     DeletionBlocked,
@@ -84,6 +85,12 @@ impl<'a> Planner<'a> {
         } else if nodes.is_empty() {
             return (Reason::NoNodes, "No node fits spec.nodeSelector and spec.tolerations".to_owned());
         }
+        if let Some((name, (wanted, found))) =
+            nodes.iter().find_map(|(name, node)| Some((name, self.shortage(&pool, node)?)))
+        {
+            let message = format!("An engine needs {wanted}Mi of memory, and {name} has {found}Mi. Lower spec.l1.size");
+            return (Reason::TooLarge, message + " or spec.l2.size, or narrow spec.nodeSelector");
+        }
         let verdicts =
             nodes.iter().flat_map(|(name, node)| sets.iter().map(move |set| self.pod_verdict(set, name, node)));
         let worst = verdicts.flatten().min();
@@ -110,7 +117,10 @@ impl<'a> Planner<'a> {
             return Some((Reason::NodeNotReady, format!("The node {name} is not ready")));
         }
         let Some((pod_name, pod)) = self.daemon(set, name) else {
-            return Some((Reason::Starting, format!("Waiting for the DaemonSet {set} to make a pod on {name}")));
+            return Some((
+                Reason::Starting,
+                format!("Waiting for the DaemonSet {set} to make a pod on {name}. If it cannot, its Events say why"),
+            ));
         };
         if let Some(trouble) = &pod.trouble {
             Some((Reason::PodFailing, format!("The pod {pod_name} on {name} is not running: {trouble}")))

@@ -156,15 +156,35 @@ fn an_upgrade_replaces_every_pod_and_never_stops_both_holders_of_a_volume() {
 }
 
 #[test]
-fn a_bad_edit_stops_at_the_first_node_and_a_good_one_mends_it() {
+fn a_bad_edit_stops_at_a_node_without_volumes_and_a_good_one_mends_it() {
     let mut cluster = running();
+    cluster.stage(&[("fast", "a")]);
     cluster.new_pods = PodState::Down;
-    cluster.apply("fast", json!({"l1": {"size": "4Ti"}}));
+    cluster.apply("fast", json!({"l1": {"size": "15Gi"}}));
     cluster.settle();
-    assert_eq!(cluster.logged("restart"), ["larder-engine-fast a"]);
-    assert_eq!(cluster.status("fast"), "2/3 PodFailing NoVolumes");
+    assert_eq!(cluster.logged("restart"), ["larder-engine-fast b"]);
+    assert_eq!(cluster.status("fast"), "2/3 PodFailing VolumesStaged");
     cluster.new_pods = PodState::Ready;
     cluster.apply("fast", json!({"l1": {"size": "4Gi"}}));
+    cluster.settle();
+    assert_eq!(cluster.status("fast"), "3/3 Serving VolumesStaged");
+}
+
+#[test]
+fn an_edit_that_no_node_has_the_memory_for_stops_no_engine() {
+    let mut cluster = running();
+    cluster.apply("fast", json!({"l1": {"size": "1Ti"}}));
+    cluster.settle();
+    assert_eq!(cluster.logged("restart"), [""; 0]);
+    assert_eq!(cluster.status("fast"), "3/3 TooLarge NoVolumes");
+}
+
+#[test]
+fn a_refusal_is_reported_until_a_write_succeeds() {
+    let mut cluster = running();
+    cluster.memory.note(FAST.into(), Err("denied".into()));
+    cluster.round();
+    assert_eq!(cluster.status("fast"), "3/3 Refused NoVolumes");
     cluster.settle();
     assert_eq!(cluster.status("fast"), "3/3 Serving NoVolumes");
 }

@@ -103,7 +103,8 @@ fn state_dir_flag(pool: &PoolSettings) -> String {
     format!("--state-dir={}", pool_state_dir(&pool.name).display())
 }
 
-fn memory_mib(pool: &PoolSettings) -> u64 {
+/// What an engine's pod requests.
+pub fn memory_mib(pool: &PoolSettings) -> u64 {
     pool.l1.size.div_ceil(MIB) + BASE_MIB + INDEX_MIB_PER_GIB * pool.l2.bytes(ASSUMED_DISK).div_ceil(1 << 30)
 }
 

@@ -9,7 +9,7 @@ use larder_crds::names::{HOST_ROOT, NODE_DIR};
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-pub use engine::{SWEEP_TIME, engine_set_name, pool_of_set};
+pub use engine::{SWEEP_TIME, engine_set_name, memory_mib, pool_of_set};
 
 use crate::settings::Settings;
 

@@ -30,7 +30,12 @@ pub struct Cluster {
 
 impl Cluster {
     pub fn new(nodes: &[&str]) -> Self {
-        let node = |name: &str| NodeView { labels: [("name".into(), name.into())].into(), taints: vec![], ready: true };
+        let node = |name: &str| NodeView {
+            labels: [("name".into(), name.into())].into(),
+            taints: vec![],
+            ready: true,
+            memory: Some(16 << 30),
+        };
         let view = View { nodes: nodes.iter().map(|&name| (name.into(), node(name))).collect(), ..View::default() };
         Self { view, memory: Memory::default(), settings: Settings::example(), new_pods: PodState::Ready, log: vec![] }
     }
@@ -98,7 +103,7 @@ impl Cluster {
         match change {
             Change::WriteDaemonSet { desired, .. } => {
                 let generation = self.store(*desired.clone());
-                self.memory.written.insert(desired.name_any(), Written { desired: *desired, uid: None, generation });
+                self.memory.note(desired.name_any(), Ok(Written { desired: *desired, uid: None, generation }));
             }
             Change::LabelNode { node, pool, value } => {
                 let labels = &mut self.view.nodes.get_mut(&node).unwrap().labels;
