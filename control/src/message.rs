@@ -64,6 +64,9 @@ pub struct Attached {
     /// A device such as `/dev/loop3`, or an NBD URI.
     pub address: String,
     pub size: u64,
+    /// Why the volume is cached less well than was asked for, with the fix.
+    #[serde(default)]
+    pub warning: Option<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -1,0 +1,100 @@
+//! The control socket. Each connection has a thread and one request, so a bad one troubles no other.
+
+use std::fs::{self, File, Permissions};
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::PermissionsExt;
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::Path;
+use std::sync::Arc;
+use std::thread;
+use std::time::Duration;
+
+use larder_control::{Envelope, Failure, FailureKind, MAX_REQUEST, Reply, Request, SOCKET, VERSION};
+use serde::{Deserialize, Serialize};
+
+use crate::engine::Core;
+use crate::error::{Context, EngineError};
+use crate::state::files::absent_is_none;
+
+/// How long a client has to send its request, and to take the answer.
+const PATIENCE: Duration = Duration::from_secs(10);
+const MAX_CONNECTIONS: usize = 512;
+
+pub fn listen(state_dir: &Path) -> Result<UnixListener, EngineError> {
+    let bind = || {
+        // A socket's path is limited to 107 bytes, and a state directory's is not.
+        let dir = File::open(state_dir)?;
+        let draft = format!("/proc/self/fd/{}/{SOCKET}.new", dir.as_raw_fd());
+        absent_is_none(fs::remove_file(&draft))?;
+        let listener = UnixListener::bind(&draft)?;
+        fs::set_permissions(&draft, Permissions::from_mode(0o600))?;
+        fs::rename(&draft, state_dir.join(SOCKET))?;
+        io::Result::Ok(listener)
+    };
+    bind().cannot("listen in", state_dir)
+}
+
+/// Answers requests until the listener is shut down.
+pub fn serve(core: &Arc<Core>, listener: &UnixListener) {
+    let connections = Arc::new(());
+    loop {
+        let stream = match listener.accept() {
+            Ok((stream, _)) => stream,
+            Err(error) if error.kind() == io::ErrorKind::InvalidInput => return,
+            Err(error) => {
+                tracing::warn!(%error, "cannot accept a control connection");
+                thread::sleep(Duration::from_millis(100));
+                continue;
+            }
+        };
+        if Arc::strong_count(&connections) <= MAX_CONNECTIONS {
+            let (core, counted) = (core.clone(), connections.clone());
+            let _ = thread::Builder::new().name("larder-control".to_owned()).spawn(move || {
+                if let Err(error) = converse(&core, stream) {
+                    tracing::debug!(%error, "a control connection ended early");
+                }
+                drop(counted);
+            });
+        }
+    }
+}
+
+fn converse(core: &Arc<Core>, mut stream: UnixStream) -> io::Result<()> {
+    stream.set_read_timeout(Some(PATIENCE))?;
+    stream.set_write_timeout(Some(PATIENCE))?;
+    let mut line = Vec::new();
+    BufReader::new((&stream).take(MAX_REQUEST as u64 + 1)).read_until(b'\n', &mut line)?;
+    let mut answer = match parse(&line) {
+        Ok(Request::Attach(attach)) => reply(core.attach(attach)),
+        Ok(Request::Detach { name, forget }) => reply(core.detach(name, forget)),
+        Ok(Request::Grow { name, size }) => reply(core.grow(&name, size)),
+        Ok(Request::Snapshot { name, snapshot }) => reply(core.snapshot(&name, snapshot)),
+        Ok(Request::Stats { name }) => reply(core.stats(name)),
+        Err(failure) => reply(Err::<(), _>(failure)),
+    }?;
+    answer.push(b'\n');
+    stream.write_all(&answer)
+}
+
+fn parse(line: &[u8]) -> Result<Request, Failure> {
+    #[derive(Deserialize)]
+    struct Versioned {
+        version: u32,
+    }
+    let invalid =
+        |error: serde_json::Error| FailureKind::Invalid.because(format_args!("the request is malformed: {error}"));
+    if line.len() > MAX_REQUEST {
+        return Err(FailureKind::Invalid.because(format_args!("a request has at most {MAX_REQUEST} bytes")));
+    }
+    match serde_json::from_slice(line).map_err(invalid)? {
+        Versioned { version: VERSION } => Ok(serde_json::from_slice::<Envelope>(line).map_err(invalid)?.request),
+        Versioned { version } => Err(FailureKind::Invalid.because(format_args!(
+            "the request has version {version} and this engine knows {VERSION}; upgrade the engine"
+        ))),
+    }
+}
+
+fn reply<T: Serialize>(outcome: Result<T, impl Into<Failure>>) -> serde_json::Result<Vec<u8>> {
+    serde_json::to_vec(&outcome.map_or_else(|error| Reply::Error(error.into()), Reply::Ok))
+}

@@ -1,0 +1,88 @@
+//! L2's two files, in the policy's own folder of `l2.path`.
+
+use std::fs::{self, File};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use larder_cache::{Config, OpenError};
+use larder_crds::{Amount, PoolSettings};
+use larder_io::FileDisk;
+
+use crate::error::{Context, EngineError};
+use crate::policy::cache_config;
+use crate::state::files;
+
+const INDEX: &str = "index";
+const DATA: &str = "data";
+
+pub struct L2Files {
+    folder: PathBuf,
+    index: File,
+    data: File,
+}
+
+pub fn folder(policy: &PoolSettings, host_root: Option<&Path>) -> PathBuf {
+    let path = &policy.l2.path;
+    host_root.map_or(path.clone(), |root| root.join(path.strip_prefix("/").unwrap_or(path))).join(&policy.name)
+}
+
+impl L2Files {
+    /// Locks the files and gives them their sizes. `None` if the policy has no L2.
+    pub fn prepare(
+        policy: &PoolSettings,
+        folder: PathBuf,
+        warnings: &mut Vec<String>,
+    ) -> Result<Option<(Self, Config)>, EngineError> {
+        if policy.l2.size == Amount::Bytes(0) {
+            remove(&folder)?;
+            return Ok(None);
+        }
+        files::make_dir(&folder)?;
+        let data = files::open_locked(&folder.join(DATA))?;
+        let l2 = Self { index: files::open_locked(&folder.join(INDEX))?, data, folder };
+
+        let disk = rustix::fs::fstatvfs(&l2.data).cannot("measure", &l2.folder)?;
+        let held = l2.data.metadata().cannot("measure", &l2.folder)?;
+        let wanted = policy.l2.bytes(disk.f_blocks * disk.f_frsize);
+        let room = disk.f_bavail * disk.f_frsize + held.blocks() * 512;
+        // A cache that fills its disk to the brim hurts whatever else lives there.
+        let size = wanted.min(room - room / 10);
+        if size < wanted {
+            let (path, wanted, size) = (policy.l2.path.display(), wanted >> 20, size >> 20);
+            warnings.push(format!(
+                "l2.size asks for {wanted} MiB and {path} has room for {size}; free some space or ask for less"
+            ));
+        }
+
+        let config = cache_config(policy, size);
+        let (index_size, data_size) = config.l2_disk_sizes().map_err(OpenError::from)?;
+        l2.data.set_len(data_size).and_then(|()| l2.index.set_len(index_size)).cannot("resize", &l2.folder)?;
+        Ok(Some((l2, config)))
+    }
+
+    fn disk(&self, file: &File) -> Result<FileDisk, EngineError> {
+        file.try_clone().and_then(FileDisk::new).cannot("open", &self.folder)
+    }
+
+    /// The index, for the calling thread.
+    pub fn index(&self) -> Result<FileDisk, EngineError> {
+        self.disk(&self.index)
+    }
+
+    /// The data, for the calling thread.
+    pub fn data(&self) -> Result<FileDisk, EngineError> {
+        self.disk(&self.data)
+    }
+}
+
+/// Removes a pool's files, and its folder if nothing else is in it.
+pub fn remove(folder: &Path) -> Result<(), EngineError> {
+    if !folder.join(DATA).exists() {
+        return Ok(());
+    }
+    let _lock = files::open_locked(&folder.join(DATA))?;
+    files::remove(&folder.join(INDEX))?;
+    files::remove(&folder.join(DATA))?;
+    let _ = fs::remove_dir(folder);
+    Ok(())
+}

@@ -1,0 +1,149 @@
+//! The state directory. Every call here blocks.
+//!
+//! | Path | Holds |
+//! |---|---|
+//! | `lock` | held by the running engine |
+//! | `run.json` | the last run's identity |
+//! | `volumes/NAME.json` | a [`VolumeRecord`] |
+//! | `origins/HASH.json`, `origins/HASH.map` | an [`OriginRecord`], and its map of written regions |
+//! | `exports/` | the exports' sockets |
+
+pub mod files;
+mod records;
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+
+use larder_cache::RunId;
+use larder_control::VolumeName;
+pub use records::{Kinship, OriginRecord, VolumeRecord};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use twox_hash::XxHash3_128;
+
+use crate::error::{Context, EngineError};
+
+pub struct StateDir {
+    root: PathBuf,
+    _lock: File,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Run {
+    id: u64,
+}
+
+/// What the state directory knows of an origin.
+pub enum Acquaintance {
+    Never,
+    Known(OriginRecord),
+    /// It has been attached, and the record is damaged.
+    Unreadable,
+}
+
+pub fn digest(text: &str) -> String {
+    format!("{:032x}", XxHash3_128::oneshot(text.as_bytes()))
+}
+
+impl StateDir {
+    pub fn lock(root: &Path) -> Result<Self, EngineError> {
+        let root = std::path::absolute(root).cannot("find", root)?;
+        files::make_dir(&root)?;
+        let root = root.canonicalize().cannot("find", &root)?;
+        let lock = files::open_locked(&root.join("lock"))?;
+        files::make_dir(&root.join("volumes"))?;
+        files::make_dir(&root.join("origins"))?;
+        Ok(Self { root, _lock: lock })
+    }
+
+    pub fn root(&self) -> &Path {
+        &self.root
+    }
+
+    pub fn exports(&self) -> PathBuf {
+        self.root.join("exports")
+    }
+
+    /// Records that a new run has begun. Returns the last one, if that is known, and the new.
+    pub fn begin_run(&self) -> Result<(Option<RunId>, RunId), EngineError> {
+        let path = self.root.join("run.json");
+        let previous = match files::read::<Run>(&path) {
+            Err(EngineError::DamagedState { .. }) => None,
+            other => other?,
+        };
+        let id = (files::random()? as u64).max(1);
+        files::write(&path, &Run { id })?;
+        Ok((previous.map(|run| RunId(run.id)), RunId(id)))
+    }
+
+    fn read_all<T: DeserializeOwned>(&self, folder: &str) -> Result<Vec<Result<T, EngineError>>, EngineError> {
+        let folder = self.root.join(folder);
+        let entries = fs::read_dir(&folder).and_then(Iterator::collect::<Result<Vec<_>, _>>).cannot("list", &folder)?;
+        let paths =
+            entries.iter().map(|entry| entry.path()).filter(|path| path.extension().is_some_and(|end| end == "json"));
+        Ok(paths.filter_map(|path| files::read(&path).transpose()).collect())
+    }
+
+    pub fn volumes(&self) -> Result<Vec<Result<VolumeRecord, EngineError>>, EngineError> {
+        self.read_all("volumes")
+    }
+
+    fn volume_path(&self, name: &VolumeName) -> PathBuf {
+        self.root.join(format!("volumes/{name}.json"))
+    }
+
+    pub fn save_volume(&self, record: &VolumeRecord) -> Result<(), EngineError> {
+        files::write(&self.volume_path(&record.name), record)
+    }
+
+    pub fn remove_volume(&self, name: &VolumeName) -> Result<(), EngineError> {
+        files::remove(&self.volume_path(name))
+    }
+
+    fn origin_path(&self, identity: &str) -> PathBuf {
+        self.root.join(format!("origins/{}.json", digest(identity)))
+    }
+
+    pub fn map_path(&self, identity: &str) -> PathBuf {
+        self.origin_path(identity).with_extension("map")
+    }
+
+    pub fn origin(&self, identity: &str) -> Result<Acquaintance, EngineError> {
+        match files::read(&self.origin_path(identity)) {
+            Err(EngineError::DamagedState { .. }) => Ok(Acquaintance::Unreadable),
+            other => Ok(other?.map_or(Acquaintance::Never, Acquaintance::Known)),
+        }
+    }
+
+    /// The origins that were last attached as `name`.
+    pub fn origins_named(&self, name: &VolumeName) -> Result<Vec<OriginRecord>, EngineError> {
+        Ok(self
+            .read_all::<OriginRecord>("origins")?
+            .into_iter()
+            .flatten()
+            .filter(|origin| origin.name == *name)
+            .collect())
+    }
+
+    pub fn save_origin(&self, record: &OriginRecord) -> Result<(), EngineError> {
+        files::write(&self.origin_path(&record.identity), record)?;
+        if record.kinship.is_none() { files::remove(&self.map_path(&record.identity)) } else { Ok(()) }
+    }
+
+    pub fn remove_origin(&self, identity: &str) -> Result<(), EngineError> {
+        files::remove(&self.map_path(identity))?;
+        files::remove(&self.origin_path(identity))
+    }
+
+    /// Removes what engines put here, and the directory too if nothing else is in it.
+    pub fn destroy(self) -> Result<(), EngineError> {
+        for folder in [self.root.join("volumes"), self.root.join("origins"), self.exports()] {
+            files::absent_is_none(fs::remove_dir_all(&folder)).cannot("remove", &folder)?;
+        }
+        for file in ["run.json", "run.new", larder_control::SOCKET, "lock"] {
+            files::remove(&self.root.join(file))?;
+        }
+        let _ = fs::remove_dir(&self.root);
+        Ok(())
+    }
+}

@@ -1,0 +1,55 @@
+//! What an engine does unasked: it retries volumes that are not being served, and saves the cache's index.
+
+use std::sync::Arc;
+use std::sync::mpsc::{Receiver, RecvTimeoutError};
+use std::thread;
+use std::time::Duration;
+
+use larder_io::{Disk, block_on};
+
+use crate::engine::Core;
+use crate::worker::Node;
+
+const RETRY_EVERY: Duration = Duration::from_secs(2);
+/// What a power cut can cost the parent cache.
+const CHECKPOINT_EVERY: Duration = Duration::from_secs(10);
+
+/// Tries every volume that may yet be served, each on a thread of its own, since an origin can take long to answer.
+pub fn revive_all(core: &Arc<Core>) -> Vec<thread::JoinHandle<()>> {
+    let waiting =
+        core.registry.entries().into_iter().filter(|entry| entry.fault.as_ref().is_some_and(|fault| !fault.is_final));
+    let revive = |name| {
+        let core = core.clone();
+        thread::Builder::new().name("larder-resume".to_owned()).spawn(move || {
+            // The outcome is in the registry.
+            let _ = core.registry.turn_within(&name, Duration::ZERO).and_then(|turn| core.revive(&turn));
+        })
+    };
+    waiting.filter_map(|entry| revive(entry.record.name).ok()).collect()
+}
+
+fn every(period: Duration, stop: &Receiver<()>, mut step: impl FnMut()) {
+    while stop.recv_timeout(period) == Err(RecvTimeoutError::Timeout) {
+        step();
+    }
+}
+
+pub fn keep_retrying(core: &Arc<Core>, stop: &Receiver<()>) {
+    every(RETRY_EVERY, stop, || drop(revive_all(core)));
+}
+
+pub fn keep_saving(node: &Node, stop: &Receiver<()>) {
+    every(CHECKPOINT_EVERY, stop, || save(node, async |index, data| node.pool.checkpoint(index, data).await));
+}
+
+/// Runs `how` on L2's index and data. A failure costs only warmth.
+pub fn save(node: &Node, how: impl AsyncFnOnce(&dyn Disk, &dyn Disk) -> larder_io::Result<()>) {
+    let Some(l2) = &node.l2 else { return };
+    let outcome = match l2.index().and_then(|index| Ok((index, l2.data()?))) {
+        Ok((index, data)) => block_on(how(&index, &data)).map_err(|error| error.to_string()),
+        Err(error) => Err(error.to_string()),
+    };
+    if let Err(error) = outcome {
+        tracing::warn!(error, "cannot save the cache's index");
+    }
+}

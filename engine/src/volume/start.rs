@@ -1,0 +1,220 @@
+//! Attaching a volume, and taking it up again after a restart.
+
+use std::rc::Rc;
+
+use larder_cache::{TrackedClone, Volume, VolumeParts};
+use larder_control::{Attach, ExportKind};
+use larder_export::Kind;
+use larder_io::{Disk, FileDisk};
+use larder_origin::{Address, Origin};
+
+use super::trust::{Found, judge, lines_prefix};
+use super::{Served, kind};
+use crate::error::{Context, VolumeError};
+use crate::state::{Acquaintance, Kinship, OriginRecord, VolumeRecord, files};
+use crate::worker::Worker;
+
+fn found(origin: &dyn Origin) -> Found {
+    Found { identity: origin.identity(), stamp: origin.found_stamp(), size: origin.size() }
+}
+
+fn choose_export(asked: Option<ExportKind>) -> Result<ExportKind, VolumeError> {
+    let export = asked.unwrap_or_else(|| match Kind::Fuse.available() {
+        Ok(()) => ExportKind::Fuse,
+        Err(reason) => {
+            tracing::info!(%reason, "exporting over NBD, since there can be no block device");
+            ExportKind::Nbd
+        }
+    });
+    kind(export).available()?;
+    Ok(export)
+}
+
+impl Worker {
+    /// `reserve` is given the origin's identity, and fails if another volume has it.
+    pub async fn attach(
+        &self,
+        attach: Attach,
+        address: Address,
+        reserve: impl FnOnce(&str) -> Result<(), VolumeError>,
+    ) -> Result<Rc<Served>, VolumeError> {
+        let export = choose_export(attach.export)?;
+        let origin = larder_origin::open(&address, None).await?;
+        let outcome = async {
+            let found = found(&*origin);
+            reserve(&found.identity)?;
+            let record = VolumeRecord {
+                name: attach.name.clone(),
+                origin: address.to_string(),
+                parent_id: attach.parent_id.clone(),
+                export,
+                token: files::token()?,
+                address: None,
+                identity: found.identity.clone(),
+                lease: origin.lease(),
+                stamp_at_stop: None,
+            };
+            self.attach_origin(&attach, record, &origin, &found).await
+        };
+        self.close_on_error(&origin, outcome.await).await
+    }
+
+    async fn attach_origin(
+        &self,
+        attach: &Attach,
+        record: VolumeRecord,
+        origin: &Rc<dyn Origin>,
+        found: &Found,
+    ) -> Result<Rc<Served>, VolumeError> {
+        let before = self.acquaintance(&found.identity).await?;
+        let is_first = matches!(before, Acquaintance::Never);
+        let known = judge(attach, &before, found, &files::token()?);
+        let prefix = lines_prefix(&attach.name);
+        let is_last = |lines: &str| matches!(&before, Acquaintance::Known(last) if last.lines == lines);
+        self.node.pool.forget(|lines| lines != known.lines && (lines.starts_with(&prefix) || is_last(lines)));
+
+        let started = async {
+            let cached = self.cache(origin, &known, is_first).await?;
+            // The origin's record goes first: once the volume's exists, a restart serves it and writes may follow.
+            self.save_origin(&known).await?;
+            self.save_volume(&record).await?;
+            self.serve(record.clone(), known, origin, cached).await
+        };
+        let outcome = started.await;
+        // No client has learnt the address, so nothing was written, and a first attach may be tried again.
+        if outcome.is_err() && larder_export::remove(&self.spec(&record, false)).await.is_ok() {
+            self.with_state(move |state| {
+                state.remove_volume(&record.name)?;
+                if is_first { state.remove_origin(&record.identity) } else { Ok(()) }
+            })
+            .await?;
+        }
+        outcome
+    }
+
+    /// Serves a volume that an earlier process attached.
+    pub async fn resume(&self, record: VolumeRecord) -> Result<Rc<Served>, VolumeError> {
+        let outcome = async {
+            let origin = larder_origin::open(&record.origin.parse()?, record.lease.as_deref()).await?;
+            self.close_on_error(&origin, self.resume_origin(record.clone(), &origin).await).await
+        };
+        let outcome = outcome.await;
+        if outcome.as_ref().is_err_and(VolumeError::is_final) {
+            // Whatever waits on the device is better told than left waiting.
+            larder_export::remove(&self.spec(&record, false)).await?;
+        }
+        outcome
+    }
+
+    async fn resume_origin(
+        &self,
+        mut record: VolumeRecord,
+        origin: &Rc<dyn Origin>,
+    ) -> Result<Rc<Served>, VolumeError> {
+        let found = found(&**origin);
+        if found.identity != record.identity {
+            return Err(VolumeError::Replaced);
+        }
+        let stamp_at_stop = record.stamp_at_stop.take();
+        let known = match self.acquaintance(&found.identity).await? {
+            Acquaintance::Known(known) if stamp_at_stop.is_none() || stamp_at_stop == found.stamp => known,
+            _ => {
+                tracing::warn!(volume = %record.name, "the origin may have changed while the engine was stopped, so it starts cold");
+                let prefix = lines_prefix(&record.name);
+                self.node.pool.forget(|lines| lines.starts_with(&prefix));
+                let blank = OriginRecord::blank(&record.name, &found, &files::token()?);
+                self.save_origin(&blank).await?;
+                blank
+            }
+        };
+        if stamp_at_stop.is_some() {
+            self.save_volume(&record).await?;
+        }
+        if record.address.is_none() {
+            larder_export::remove(&self.spec(&record, false)).await?;
+        }
+        let cached = self.cache(origin, &known, false).await?;
+        self.serve(record, known, origin, cached).await
+    }
+
+    async fn acquaintance(&self, identity: &str) -> Result<Acquaintance, VolumeError> {
+        let identity = identity.to_owned();
+        Ok(self.with_state(move |state| state.origin(&identity)).await?)
+    }
+
+    async fn close_on_error<T>(
+        &self,
+        origin: &Rc<dyn Origin>,
+        outcome: Result<T, VolumeError>,
+    ) -> Result<T, VolumeError> {
+        if outcome.is_err() {
+            let _ = origin.close().await;
+        }
+        outcome
+    }
+
+    async fn track(
+        &self,
+        origin: Rc<dyn Disk>,
+        identity: &str,
+        kinship: &Kinship,
+        is_first: bool,
+    ) -> Result<TrackedClone, VolumeError> {
+        let Kinship { parent_id, map_id, image_size } = kinship;
+        let (path, size) = (self.node.state.map_path(identity), TrackedClone::map_size(*image_size));
+        let opening = path.clone();
+        let file = larder_io::unblock(move || {
+            let file = files::open_locked(&opening)?;
+            file.set_len(size).cannot("resize", &opening).map(|()| file)
+        });
+        let map = Rc::new(FileDisk::new(file.await?).cannot("open", &path)?);
+        if is_first {
+            TrackedClone::create(origin, parent_id, map, map_id).await.map_err(VolumeError::Map)
+        } else {
+            Ok(TrackedClone::open(origin, parent_id, map, map_id, *image_size).await)
+        }
+    }
+
+    async fn cache(
+        &self,
+        origin: &Rc<dyn Origin>,
+        known: &OriginRecord,
+        is_first: bool,
+    ) -> Result<Rc<Volume>, VolumeError> {
+        let mut parts = VolumeParts {
+            origin: origin.clone(),
+            lineage: origin.clone().lineage(),
+            token: &known.lines,
+            l2: self.l2.clone(),
+        };
+        if let Some(kinship) = &known.kinship {
+            let tracked = Rc::new(self.track(origin.clone(), &known.identity, kinship, is_first).await?);
+            parts.lineage = Some(tracked.clone());
+            parts.origin = tracked;
+        }
+        Ok(Rc::new(Volume::open(&self.node.pool, parts)?))
+    }
+
+    async fn serve(
+        &self,
+        mut record: VolumeRecord,
+        known: OriginRecord,
+        origin: &Rc<dyn Origin>,
+        cached: Rc<Volume>,
+    ) -> Result<Rc<Served>, VolumeError> {
+        let spec = self.spec(&record, origin.is_read_only());
+        let export = larder_export::start(&spec, cached.clone(), record.address.as_deref()).await?;
+        let address = Some(export.address());
+        if record.address != address {
+            record.address = address;
+            if let Err(error) = self.save_volume(&record).await {
+                export.suspend().await;
+                return Err(error);
+            }
+        }
+        tracing::info!(volume = %record.name, origin = record.origin, address = export.address(), "serving");
+        let served = Rc::new(Served { record, known, origin: origin.clone(), cached, export });
+        self.volumes.borrow_mut().insert(served.record.name.clone(), served.clone());
+        Ok(served)
+    }
+}
