@@ -4,9 +4,10 @@ use std::fs;
 use std::io;
 use std::path::{Path, PathBuf};
 
-use serde_json::Value;
+use kube::CustomResourceExt;
+use serde_json::{Value, json};
 
-use crate::policy;
+use crate::{CachedSnapshot, CachedVolume, policy};
 
 const HEADER: &str = "# Generated from crds/ by `cargo run -p larder-crds --example generate`.\n";
 const REFERENCE_PAGE: &str = "docs/policy.md";
@@ -14,7 +15,7 @@ const TABLE_START: &str = "<!-- generated: fields -->\n";
 const TABLE_END: &str = "<!-- end of generated -->";
 
 fn definitions() -> Vec<Value> {
-    vec![policy::definition()]
+    vec![policy::definition(), json!(CachedVolume::crd()), json!(CachedSnapshot::crd())]
 }
 
 /// Each generated file under the repository's `root`, with the text that it should have.

@@ -6,7 +6,9 @@ pub mod generate;
 pub mod names;
 mod policy;
 mod size;
+mod snapshot;
 mod text;
+mod volume;
 
 pub use annotations::{AnnotationWarning, ClaimAnnotations};
 pub use policy::{
@@ -14,3 +16,8 @@ pub use policy::{
     ManifestError, Mode, ParentCacheSpec, ParentSettings, PoolSettings, Problem,
 };
 pub use size::{Amount, Size, SizeError};
+pub use snapshot::{CachedSnapshot, CachedSnapshotSpec, CachedSnapshotStatus};
+pub use volume::{
+    CachedVolume, CachedVolumeSpec, CachedVolumeStatus, ClaimName, Contents, DirectoryOrigin, Lifecycle, VolumeOrigin,
+    VolumeOwner, VolumeSource, VolumeStatistics,
+};

@@ -73,11 +73,14 @@ spec:
                 type: object
               contents:
                 default: Used
-                description: Whether the volume may be formatted.
+                description: >-
+                  Whether the volume may be formatted, and whether work on its filesystem was
+                  left unfinished.
                 enum:
                 - Blank
                 - Formatting
                 - Used
+                - Resizing
                 type: string
               defaultPolicy:
                 description: The StorageClass's `policy` parameter.
