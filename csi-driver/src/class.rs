@@ -1,0 +1,136 @@
+//! The parameters of a StorageClass, parsed once.
+
+use std::collections::BTreeMap;
+use std::path::{Component, Path, PathBuf};
+
+use larder_crds::names::{DEFAULT_VOLUME_DIR, POOLS_DIR, is_pool_name};
+use larder_crds::{ClaimName, DirectoryOrigin, VolumeOrigin};
+
+use crate::error::RequestError;
+
+/// Parameters with this prefix are added by the sidecars.
+const SIDECAR_PREFIX: &str = "csi.storage.k8s.io/";
+const MAX_PATH: usize = 1024;
+
+/// Places that don't outlive a reboot, or that Larder empties.
+const UNFIT_PLACES: [&str; 4] = ["/dev", "/proc", "/sys", POOLS_DIR];
+
+type Parameters = BTreeMap<String, String>;
+
+#[derive(Debug, PartialEq, Eq)]
+pub struct Class {
+    /// The directory on the nodes, in its plainest spelling.
+    pub path: String,
+    /// Whether all nodes see the same files there.
+    pub shared: bool,
+    /// The policy of claims that name none.
+    pub policy: Option<String>,
+    /// The claim that the request is for.
+    pub claim: Option<ClaimName>,
+}
+
+impl Class {
+    pub fn parse(parameters: &Parameters) -> Result<Self, RequestError> {
+        let known = "a StorageClass takes origin, path, shared, policy and csi.storage.k8s.io/fstype";
+        refuse_others(parameters, &["origin", "path", "shared", "policy"], known)?;
+        read(parameters, "origin", "\"directory\"", |value| (value == "directory").then_some(()))?;
+        let a_path = "an absolute path of a directory on a disk, without \"..\" and of at most 1024 bytes";
+        let path = read(parameters, "path", a_path, directory)?;
+        let shared = read(parameters, "shared", "\"true\" or \"false\"", |value| value.parse().ok())?;
+        let a_policy = "the name of a CachePolicy, or \"none\"";
+        let policy = read(parameters, "policy", a_policy, |value| is_pool_name(value).then(|| value.to_owned()))?;
+        let of_claim = |key: &str| parameters.get(&format!("{SIDECAR_PREFIX}pvc/{key}")).cloned();
+        Ok(Self {
+            path: path.unwrap_or_else(|| DEFAULT_VOLUME_DIR.to_owned()),
+            shared: shared.unwrap_or(false),
+            policy,
+            claim: of_claim("namespace").zip(of_claim("name")).map(|(namespace, name)| ClaimName { namespace, name }),
+        })
+    }
+
+    /// The origin of a volume that `node` makes.
+    pub fn origin_on(&self, node: &str) -> VolumeOrigin {
+        let node = (!self.shared).then(|| node.to_owned());
+        VolumeOrigin::Directory(DirectoryOrigin { path: self.path.clone(), node })
+    }
+
+    pub fn describes(&self, origin: &VolumeOrigin) -> bool {
+        self.origin_on(origin.home().unwrap_or_default()) == *origin && self.shared == origin.home().is_none()
+    }
+}
+
+/// Refuses every parameter that is neither `allowed` nor a sidecar's. `known` tells the user which there are.
+pub fn refuse_others(parameters: &Parameters, allowed: &[&str], known: &'static str) -> Result<(), RequestError> {
+    match parameters.keys().find(|key| !allowed.contains(&key.as_str()) && !key.starts_with(SIDECAR_PREFIX)) {
+        Some(key) => Err(RequestError::UnknownParameter { key: excerpt(key), known }),
+        None => Ok(()),
+    }
+}
+
+fn read<T>(
+    parameters: &Parameters,
+    key: &'static str,
+    expected: &'static str,
+    parse: impl Fn(&str) -> Option<T>,
+) -> Result<Option<T>, RequestError> {
+    let refused = |value: &str| RequestError::Parameter { key, value: excerpt(value), expected };
+    parameters.get(key).map(|value| parse(value).ok_or_else(|| refused(value))).transpose()
+}
+
+fn excerpt(text: &str) -> String {
+    text.chars().take(80).collect()
+}
+
+/// The plainest spelling of a path that is fit to hold volumes.
+pub fn directory(text: &str) -> Option<String> {
+    let path = plain_path(text).filter(|_| text.len() <= MAX_PATH && !text.contains(char::is_control))?;
+    if UNFIT_PLACES.iter().any(|place| path.starts_with(place)) { None } else { path.to_str().map(str::to_owned) }
+}
+
+/// A path below the root that can't lead out of any directory that is put before it.
+pub fn plain_path(text: &str) -> Option<PathBuf> {
+    let path = Path::new(text);
+    let plain = path.is_absolute() && path.parent().is_some() && !path.components().any(|c| c == Component::ParentDir);
+    plain.then(|| path.components().collect())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parse(pairs: &[(&str, &str)]) -> Result<Class, RequestError> {
+        Class::parse(&pairs.iter().map(|&(key, value)| (key.into(), value.into())).collect())
+    }
+
+    #[test]
+    fn a_class_without_parameters_keeps_volumes_on_their_node() {
+        let class = parse(&[]).unwrap();
+        assert_eq!(class, Class { path: DEFAULT_VOLUME_DIR.into(), shared: false, policy: None, claim: None });
+        assert_eq!(class.origin_on("a").home(), Some("a"));
+    }
+
+    #[test]
+    fn two_spellings_of_a_directory_are_one_origin() {
+        let origin = parse(&[("path", "/mnt//nfs/./x/"), ("shared", "true")]).unwrap().origin_on("a");
+        assert!(parse(&[("path", "/mnt/nfs/x"), ("shared", "true")]).unwrap().describes(&origin));
+        assert!(!parse(&[("path", "/mnt/nfs/x")]).unwrap().describes(&origin));
+        assert!(!parse(&[("path", "/mnt/nfs/y"), ("shared", "true")]).unwrap().describes(&origin));
+    }
+
+    #[test]
+    fn a_bad_parameter_is_refused_by_name() {
+        let long = format!("/{}", "a".repeat(MAX_PATH));
+        let paths = ["", "/", "//.", "relative", "/a/../b", "/a\nb", "/dev/shm/x", "/var/lib/larder/pools/x", &long];
+        let others = [("origin", "rbd"), ("shared", "yes"), ("policy", "../x"), ("Policy", "fast")];
+        for (key, value) in paths.map(|path| ("path", path)).into_iter().chain(others) {
+            let message = parse(&[(key, value)]).unwrap_err().to_string();
+            assert!(message.starts_with(&format!("the parameter {key:?}")), "{message}");
+        }
+    }
+
+    #[test]
+    fn the_provisioner_names_the_claim() {
+        let class = parse(&[("csi.storage.k8s.io/pvc/name", "db"), ("csi.storage.k8s.io/pvc/namespace", "shop")]);
+        assert_eq!(class.unwrap().claim, Some(ClaimName { namespace: "shop".into(), name: "db".into() }));
+    }
+}

@@ -1,0 +1,121 @@
+//! The node plugin: serves the kubelet, does the controller's errands, and watches over this node's volumes.
+
+mod contents;
+mod engines;
+mod errands;
+mod events;
+mod links;
+mod locks;
+mod making;
+mod monitor;
+mod ownership;
+mod pool;
+mod publish;
+mod registration;
+mod service;
+mod stage;
+mod stores;
+mod usage;
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use kube::Client;
+use larder_crds::names::{DRIVER, NODE_DIR};
+use larder_crds::{CachedSnapshot, CachedVolume};
+use tokio::task::JoinSet;
+use tonic::transport::Server;
+
+use self::engines::Engines;
+use self::locks::Locks;
+use self::publish::Publications;
+use self::stores::Stores;
+use crate::error::{Error, Result};
+use crate::identity::Identity;
+use crate::nodes::{Nodes, label_of};
+use crate::proto::csi::identity_server::IdentityServer;
+use crate::proto::csi::node_server::NodeServer;
+use crate::records::Records;
+use crate::serve::{self, ServeError};
+
+#[derive(Debug, clap::Args)]
+pub struct NodeArgs {
+    /// This node's name in Kubernetes
+    #[arg(long, env = "NODE_NAME", value_name = "NAME", value_parser = clap::builder::NonEmptyStringValueParser::new())]
+    node_name: String,
+    /// The kubelet's root directory, which must have the same path here as on the host
+    #[arg(long, value_name = "DIR", default_value = "/var/lib/kubelet")]
+    kubelet_dir: PathBuf,
+    /// Larder's directory on this node, with the engines' state directories under pools/
+    #[arg(long, value_name = "DIR", default_value = NODE_DIR)]
+    state_dir: PathBuf,
+    /// Where this process and the engines see the host's root directory
+    #[arg(long, value_name = "DIR", default_value = "/")]
+    host_root: PathBuf,
+    /// Where to answer HTTP probes at /healthz and /readyz
+    #[arg(long, value_name = "IP:PORT")]
+    health_address: Option<SocketAddr>,
+}
+
+struct Plugin {
+    /// This node's name, and the same as a label's value.
+    name: String,
+    label: String,
+    client: Client,
+    nodes: Nodes,
+    volumes: Records<CachedVolume>,
+    engines: Engines,
+    stores: Stores,
+    publications: Publications,
+    locks: Locks,
+}
+
+/// Serves the CSI node plugin until SIGTERM. Volumes stay attached and mounted when it returns.
+pub async fn run_node(args: NodeArgs) -> Result<(), ServeError> {
+    let plugin = Arc::new(Plugin::new(&args, Client::try_default().await?)?);
+    let endpoint = args.kubelet_dir.join("plugins").join(DRIVER).join("csi.sock");
+    let (_socket, incoming) = serve::listen(&endpoint)?;
+    let registered = Arc::new(AtomicBool::new(false));
+    serve::answer_probes(args.health_address, registered.clone()).await?;
+
+    let mut background = JoinSet::new();
+    background.spawn(registration::offer(&args.kubelet_dir, &endpoint, registered)?);
+    let (own_volumes, volume_errands) = errands::watch::<CachedVolume>(plugin.clone());
+    background.spawn(volume_errands);
+    background.spawn(errands::watch::<CachedSnapshot>(plugin.clone()).1);
+    background.spawn(monitor::run(plugin.clone(), own_volumes));
+
+    tracing::info!(socket = %endpoint.display(), node = args.node_name, "serving the CSI node plugin");
+    let node = NodeServer::new(service::Service(plugin));
+    let router = Server::builder().add_service(IdentityServer::new(Identity)).add_service(node);
+    let result = serve::until_terminated(router, incoming).await;
+    background.shutdown().await;
+    result
+}
+
+impl Plugin {
+    fn new(args: &NodeArgs, client: Client) -> Result<Self, ServeError> {
+        let host_root =
+            args.host_root.canonicalize().map_err(|cause| ServeError::Path { path: args.host_root.clone(), cause })?;
+        Ok(Self {
+            name: args.node_name.clone(),
+            label: label_of(&args.node_name),
+            nodes: Nodes::new(&client),
+            volumes: Records::new(&client),
+            client,
+            engines: Engines::new(args.state_dir.join("pools")),
+            stores: Stores::start(host_root, args.state_dir.join("csi/directories"))?,
+            publications: Publications::new(args.state_dir.join("csi/published")),
+            locks: Locks::default(),
+        })
+    }
+}
+
+/// Runs work that may wait for a device, a directory or an engine.
+async fn blocking<T: Send + 'static, E: Into<Error> + Send + 'static>(
+    work: impl FnOnce() -> Result<T, E> + Send + 'static,
+) -> Result<T> {
+    tokio::task::spawn_blocking(work).await?.map_err(Into::into)
+}

@@ -1,0 +1,140 @@
+//! One owner for each volume. No attacher stands between the scheduler and this plugin, so this is the only guard.
+//!
+//! The owner and its pool are recorded before an engine is asked to attach, and cleared only after that engine has
+//! confirmed the detach. So at any crash the record names every place where the volume may be attached.
+
+use std::path::Path;
+
+use kube::ResourceExt;
+use larder_crds::{CachedVolume, CachedVolumeSpec, Lifecycle, VolumeOwner};
+use serde_json::json;
+
+use super::Plugin;
+use super::engines::Engine;
+use super::events::Warning;
+use crate::error::{Error, Result};
+use crate::id::Id;
+use crate::records::Record;
+
+impl Plugin {
+    /// The volume's owner, if it is this node.
+    pub(super) fn holding<'a>(&self, volume: &'a CachedVolume) -> Option<&'a VolumeOwner> {
+        volume.spec.owner.as_ref().filter(|owner| owner.node == self.name)
+    }
+
+    /// Makes this node the owner of a volume that it does not have attached, and gives the engine to attach it to.
+    pub(super) async fn acquire(&self, id: &Id, staging: &Path) -> Result<(CachedVolume, Engine)> {
+        let seen = self.volumes.ready(id).await?;
+        if let Some(home) = seen.spec.origin.home().filter(|&home| home != self.label) {
+            return Err(Error::WrongNode(home.into()));
+        }
+        let previous = seen.spec.owner.as_ref().filter(|owner| owner.node != self.name);
+        if let Some(owner) = previous
+            && !self.nodes.has_lost(owner).await?
+        {
+            return Err(Error::OwnedElsewhere(owner.node.clone()));
+        }
+        let node = self.nodes.get(&self.name).await?;
+        let choice = self.choose_pool(&seen, &node).await?;
+        let owner = VolumeOwner {
+            node: self.name.clone(),
+            node_uid: node.uid().unwrap_or_default(),
+            pool: choice.pool.clone(),
+            staging_path: staging.to_string_lossy().into(),
+        };
+        let take = |volume: &mut CachedVolume| {
+            if volume.uid() != seen.uid() || !take_over(&mut volume.spec, seen.spec.generation, &owner) {
+                return Err(Error::Busy(id.clone()));
+            }
+            volume.spec.claim.clone_from(&choice.claim);
+            volume.assign(&self.label);
+            Ok(())
+        };
+        let volume = self.volumes.update(id, take).await?;
+        tracing::info!(%id, pool = choice.pool, generation = volume.spec.generation, "took the volume");
+        let replaced = previous.map(|owner| Warning::OwnerReplaced(owner.node.clone()));
+        for warning in choice.warnings.iter().chain(&replaced) {
+            self.warn(choice.claim.as_ref(), warning).await;
+        }
+        Ok((volume, self.engines.of(&choice.pool)?))
+    }
+
+    /// Keeps a node that registered anew under its old name, with its volumes running, from counting as replaced.
+    pub(super) async fn reaffirm(&self, id: &Id, node_uid: &str) -> Result<()> {
+        let renew = |volume: &mut CachedVolume| {
+            if let Some(owner) = volume.spec.owner.as_mut().filter(|owner| owner.node == self.name) {
+                owner.node_uid = node_uid.into();
+            }
+            Ok(())
+        };
+        self.volumes.update(id, renew).await.map(drop)
+    }
+
+    /// Gives up a volume that has been detached, unless it has had another owner since `held` was read.
+    pub(super) async fn release(&self, id: &Id, held: &CachedVolume) -> Result<()> {
+        // The statistics stay, so that a pod that has finished can still be asked about.
+        self.volumes.report(id, json!({"mode": null, "problem": null})).await?;
+        self.edit_as_owner(id, held, |spec| spec.owner = None).await?;
+        tracing::info!(%id, "gave the volume up");
+        Ok(())
+    }
+
+    pub(super) async fn edit_as_owner(
+        &self,
+        id: &Id,
+        held: &CachedVolume,
+        edit: impl Fn(&mut CachedVolumeSpec),
+    ) -> Result<()> {
+        let if_still_owner = |volume: &mut CachedVolume| {
+            let same = volume.uid() == held.uid() && volume.spec.generation == held.spec.generation;
+            if !same || self.holding(volume).is_none() {
+                return Err(Error::Busy(id.clone()));
+            }
+            edit(&mut volume.spec);
+            Ok(())
+        };
+        self.volumes.update(id, if_still_owner).await.map(drop)
+    }
+}
+
+/// Sets the owner, if nobody has taken or condemned the volume since it was found free at `generation`.
+fn take_over(spec: &mut CachedVolumeSpec, generation: i64, owner: &VolumeOwner) -> bool {
+    let unchanged = spec.generation == generation && spec.state == Lifecycle::Ready;
+    if unchanged {
+        spec.generation = generation.saturating_add(1);
+        spec.owner = Some(owner.clone());
+    }
+    unchanged
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn spec(state: &str) -> CachedVolumeSpec {
+        let origin = json!({"directory": {"path": "/nfs"}});
+        serde_json::from_value(json!({"origin": origin, "capacityBytes": 4096, "state": state})).unwrap()
+    }
+
+    fn owner(node: &str) -> VolumeOwner {
+        VolumeOwner { node: node.into(), node_uid: "1".into(), pool: "none".into(), staging_path: "/s".into() }
+    }
+
+    #[test]
+    fn of_two_nodes_that_found_a_volume_free_only_one_gets_it() {
+        let mut spec = spec("Ready");
+        assert!(take_over(&mut spec, 0, &owner("a")));
+        assert!(!take_over(&mut spec, 0, &owner("b")));
+        assert_eq!((spec.owner, spec.generation), (Some(owner("a")), 1));
+    }
+
+    #[test]
+    fn a_volume_that_is_being_deleted_gets_no_owner() {
+        assert!(!take_over(&mut spec("Deleting"), 0, &owner("a")));
+    }
+
+    #[test]
+    fn a_record_that_does_not_say_blank_is_not_blank() {
+        assert_eq!(spec("Ready").contents, larder_crds::Contents::Used);
+    }
+}

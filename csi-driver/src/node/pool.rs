@@ -1,0 +1,132 @@
+//! Choosing the pool that serves a volume. Whatever is wrong with the cache, there is an answer: the uncached pool.
+
+use k8s_openapi::api::core::v1::{Node, PersistentVolume};
+use kube::api::ListParams;
+use kube::{Api, ResourceExt};
+use larder_crds::names::{DRIVER, UNCACHED_POOL};
+use larder_crds::{Amount, CachePolicy, CachedVolume, ClaimAnnotations, ClaimName, Mode};
+
+use super::Plugin;
+use super::events::Warning;
+use crate::error::{Error, Result};
+use crate::records::ask;
+
+const MAX_CHOICES: usize = 10;
+const UNCACHED_MODE: &str = "Uncached";
+
+pub struct Choice {
+    pub pool: String,
+    pub claim: Option<ClaimName>,
+    pub warnings: Vec<Warning>,
+}
+
+impl Plugin {
+    /// The pool's engine has just answered when this returns.
+    pub(super) async fn choose_pool(&self, volume: &CachedVolume, node: &Node) -> Result<Choice> {
+        let claim = self.bound_claim(volume).await?;
+        let annotations = self.claim(claim.as_ref()).await?.map(|claim| ClaimAnnotations::parse(claim.annotations()));
+        let ClaimAnnotations { policy, warnings, .. } = annotations.unwrap_or_default();
+        let mut warnings: Vec<Warning> =
+            warnings.into_iter().take(MAX_CHOICES).map(Warning::InvalidAnnotation).collect();
+        if let Some(pool) = policy.or(volume.spec.default_policy.clone()).filter(|name| name != UNCACHED_POOL) {
+            let namespace = claim.as_ref().map_or("", |claim| &claim.namespace);
+            match self.obstacle(&pool, namespace, node).await? {
+                Some(obstacle) => warnings.push(obstacle),
+                None => return Ok(Choice { pool, claim, warnings }),
+            }
+        }
+        self.engines.of(UNCACHED_POOL)?.stats_soon().await?;
+        Ok(Choice { pool: UNCACHED_POOL.into(), claim, warnings })
+    }
+
+    /// A retained volume may since have been bound to another claim, in another namespace.
+    async fn bound_claim(&self, volume: &CachedVolume) -> Result<Option<ClaimName>> {
+        let name = volume.name_any();
+        let found = ask(Api::<PersistentVolume>::all(self.client.clone()).get_opt(&name)).await?.and_then(|pv| pv.spec);
+        let own =
+            found.filter(|pv| pv.csi.as_ref().is_some_and(|csi| csi.driver == DRIVER && csi.volume_handle == name));
+        let bound = own.and_then(|pv| pv.claim_ref).and_then(|claim| claim.namespace.zip(claim.name));
+        Ok(bound.map(|(namespace, name)| ClaimName { namespace, name }).or_else(|| volume.spec.claim.clone()))
+    }
+
+    async fn obstacle(&self, name: &str, namespace: &str, node: &Node) -> Result<Option<Warning>> {
+        let Some(policy) = ask(self.policies().get_opt(name)).await? else {
+            // The list only improves the message. A tenant learns of no policy that is closed to it.
+            let all =
+                ask(self.policies().list(&ListParams::default())).await.map(|list| list.items).unwrap_or_default();
+            let open = all.iter().filter(|policy| policy.spec.allows_namespace(namespace)).map(ResourceExt::name_any);
+            let choices = open.take(MAX_CHOICES).chain([UNCACHED_POOL.into()]).collect();
+            return Ok(Some(Warning::PolicyNotFound { policy: name.into(), choices }));
+        };
+        if let Some(objection) = objection(&policy, namespace, node) {
+            return Ok(Some(objection));
+        }
+        let silent = self.engines.of(name)?.stats_soon().await.is_err();
+        Ok(silent.then(|| Warning::EngineUnavailable { policy: name.into(), node: self.name.clone() }))
+    }
+
+    /// How the pool treats writes, for the `CachedVolume`'s status.
+    pub(super) async fn mode_of(&self, pool: &str) -> Result<String, Error> {
+        let policy = if pool == UNCACHED_POOL { None } else { ask(self.policies().get_opt(pool)).await? };
+        Ok(policy.as_ref().and_then(mode).map_or_else(|| UNCACHED_MODE.into(), |mode| format!("{mode:?}")))
+    }
+
+    fn policies(&self) -> Api<CachePolicy> {
+        Api::all(self.client.clone())
+    }
+}
+
+/// An engine may still answer after its policy has turned away from this node. It must get no new volume, or it could
+/// never be removed.
+fn objection(found: &CachePolicy, namespace: &str, node: &Node) -> Option<Warning> {
+    let (policy, taints) = (found.name_any(), node.spec.as_ref().and_then(|spec| spec.taints.as_deref()));
+    if !found.spec.allows_namespace(namespace) {
+        Some(Warning::PolicyClosed { policy, namespace: namespace.into() })
+    } else if found.metadata.deletion_timestamp.is_some() {
+        Some(Warning::PolicyDeleting { policy })
+    } else if !found.spec.selects_node(node.labels(), taints.unwrap_or_default()) {
+        Some(Warning::NodeNotSelected { policy, node: node.name_any() })
+    } else {
+        None
+    }
+}
+
+/// The mode of the lowest tier that is in use.
+fn mode(policy: &CachePolicy) -> Option<Mode> {
+    let settings = policy.settings().ok()?;
+    let tiers = [(settings.l2.mode, settings.l2.size != Amount::Bytes(0)), (settings.l1.mode, settings.l1.size != 0)];
+    tiers.into_iter().find(|&(mode, sized)| sized && mode != Mode::Exclude).map(|(mode, _)| mode)
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, from_value, json};
+
+    use super::*;
+
+    fn policy(spec: Value) -> CachePolicy {
+        CachePolicy::new("fast", from_value(spec).unwrap())
+    }
+
+    fn reason(policy: &CachePolicy) -> Option<&'static str> {
+        let node = from_value(json!({"metadata": {"name": "a", "labels": {"disk": "nvme"}}})).unwrap();
+        objection(policy, "shop", &node).map(|warning| warning.reason())
+    }
+
+    #[test]
+    fn a_policy_that_is_closed_deleted_or_elsewhere_is_not_used() {
+        let mut open = policy(json!({"allowedNamespaces": ["sh*"], "nodeSelector": {"disk": "nvme"}}));
+        assert_eq!(reason(&open), None);
+        assert_eq!(reason(&policy(json!({"allowedNamespaces": ["bank"]}))), Some("PolicyClosed"));
+        assert_eq!(reason(&policy(json!({"nodeSelector": {"disk": "hdd"}}))), Some("NodeNotSelected"));
+        open.metadata.deletion_timestamp = from_value(json!("2026-01-01T00:00:00Z")).unwrap();
+        assert_eq!(reason(&open), Some("PolicyDeleting"));
+    }
+
+    #[test]
+    fn the_mode_shown_is_that_of_the_lowest_tier_in_use() {
+        assert_eq!(mode(&policy(json!({"l2": {"mode": "ReadOnly"}}))), Some(Mode::ReadOnly));
+        assert_eq!(mode(&policy(json!({"l1": {"mode": "WriteAround"}, "l2": {"size": 0}}))), Some(Mode::WriteAround));
+        assert_eq!(mode(&policy(json!({"l1": {"size": 0}, "l2": {"mode": "Exclude"}}))), None);
+    }
+}
