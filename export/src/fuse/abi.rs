@@ -10,6 +10,7 @@ pub mod opcode {
     pub const LOOKUP: u32 = 1;
     pub const FORGET: u32 = 2;
     pub const GETATTR: u32 = 3;
+    pub const SETATTR: u32 = 4;
     pub const OPEN: u32 = 14;
     pub const READ: u32 = 15;
     pub const WRITE: u32 = 16;
@@ -32,6 +33,7 @@ pub mod notify {
 pub const INIT_ASYNC_READ: u32 = 1 << 0;
 pub const INIT_BIG_WRITES: u32 = 1 << 5;
 pub const INIT_ASYNC_DIO: u32 = 1 << 15;
+pub const INIT_WRITEBACK_CACHE: u32 = 1 << 16;
 pub const INIT_MAX_PAGES: u32 = 1 << 22;
 
 pub const OPEN_DIRECT_IO: u32 = 1 << 0;

@@ -69,8 +69,8 @@ impl Session {
 
     /// Raises the size that the kernel has for the file to the disk's.
     ///
-    /// Letting the kernel ask would not do: it discards attributes that race a write, and a loop device that is longer
-    /// than its file reads zeroes there. Storing a last byte always counts. The byte is dropped unread.
+    /// The kernel takes no size from attributes once it has one, but does from a byte stored past the end. That byte is
+    /// dropped unread.
     pub fn announce_size(&self) -> rustix::io::Result<()> {
         let Some(offset) = self.disk.size().checked_sub(1) else { return Ok(()) };
         let store = abi::StoreOut { node: FILE_NODE, offset, size: 1, unused: 0 };

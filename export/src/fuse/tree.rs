@@ -32,7 +32,8 @@ pub fn answer(channel: &Channel, request: &Request, size: u64) {
             };
             reply(entry.as_bytes());
         }
-        opcode::GETATTR => {
+        // The kernel sets only times, which are not kept.
+        opcode::GETATTR | opcode::SETATTR => {
             let attr = attr(request.node, size);
             reply(abi::AttrOut { valid_seconds: VALID_SECONDS, attr, ..Default::default() }.as_bytes());
         }
@@ -51,12 +52,15 @@ pub fn answer(channel: &Channel, request: &Request, size: u64) {
     }
 }
 
+/// Direct I/O bypasses the write-back cache. Asking for one makes the kernel trust the size that it has, so resizing
+/// the loop device sends no request. If that request were cut short by a kill, the device would shrink to nothing.
 fn init(offered: InitIn) -> abi::InitOut {
+    let transfers = abi::INIT_ASYNC_READ | abi::INIT_BIG_WRITES | abi::INIT_ASYNC_DIO | abi::INIT_MAX_PAGES;
+    let wanted = transfers | abi::INIT_WRITEBACK_CACHE;
     abi::InitOut {
         major: abi::MAJOR,
         minor: abi::MINOR,
-        flags: offered.flags
-            & (abi::INIT_ASYNC_READ | abi::INIT_BIG_WRITES | abi::INIT_ASYNC_DIO | abi::INIT_MAX_PAGES),
+        flags: offered.flags & wanted,
         max_background: MAX_BACKGROUND,
         congestion_threshold: MAX_BACKGROUND,
         max_write: MAX_TRANSFER as u32,

@@ -208,3 +208,19 @@ fn a_process_without_privilege_is_told_which_export_it_can_use() {
     });
     unprivileged.join().unwrap();
 }
+
+#[test]
+#[ignore = "needs root, FUSE, loop devices and losetup"]
+fn a_restart_takes_back_a_stop_that_was_cut_short() {
+    let site = Site::new(Kind::Fuse);
+    block_on(async {
+        let device = site.start(Ram::new(vec![0; MIB])).await.address();
+        let user = File::open(&device).unwrap();
+        run("losetup", &["--detach", &device]).await;
+        assert_eq!(setting(&device, "loop/autoclear"), "1");
+        let export = site.start(Ram::new(vec![0; MIB])).await;
+        drop(user);
+        assert_eq!(setting(&device, "loop/autoclear"), "0");
+        export.stop().await.unwrap();
+    });
+}

@@ -137,3 +137,24 @@ fn removing_a_paused_device_fails_the_requests_that_wait() {
     assert_eq!(reader.join().unwrap().unwrap_err().raw_os_error(), Some(libc::EIO));
     wait_for("the device to vanish", || site.traces().is_empty());
 }
+
+#[test]
+#[ignore = "needs root, FUSE, loop devices and Linux 6.9"]
+fn an_engine_killed_while_it_grows_a_device_dies_and_leaves_it_whole() {
+    let site = site_with_disk();
+    let _keeper = Process::keeper(&site);
+    let (mut engine, device) = Process::engine(&site, None);
+    let sectors = || fs::read_to_string(attribute(&device, "size")).unwrap().trim().parse::<u64>().unwrap();
+    for _ in 0..100 {
+        let before = sectors();
+        engine.tell("grow");
+        wait_for("the device to grow", || sectors() > before);
+        engine.kill();
+        assert!(sectors() > before);
+        let address;
+        (engine, address) = Process::engine(&site, Some(&device));
+        assert_eq!(address, device);
+    }
+    assert!(fs::read(&device).unwrap() == fs::read(site.root.path().join("disk")).unwrap());
+    engine.finish("stop");
+}

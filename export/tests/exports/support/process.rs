@@ -52,6 +52,13 @@ async fn engine(root: &Path) {
                 export = start().await.unwrap();
             }
         }
+        Some("grow") => {
+            for _ in 0..100_000 {
+                disk.file().set_len(disk.refresh_size().unwrap() + 512).unwrap();
+                disk.refresh_size().unwrap();
+                export.resize().await.unwrap();
+            }
+        }
         _ => export.suspend().await,
     }
 }
