@@ -66,7 +66,7 @@ pub enum Error {
     Published(PathBuf),
     #[error("the source is in a directory of node {0}, which the class's allowedTopologies exclude or which is gone")]
     SourceOutOfReach(String),
-    #[error("the source volume is not being served ({0}); it can be copied once its pods have been deleted")]
+    #[error("the source volume can't be copied until a new pod has used it: {0}")]
     SourceDown(String),
     #[error("no Ready node runs Larder's node plugin")]
     NoNode,

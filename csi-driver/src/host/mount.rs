@@ -4,6 +4,7 @@ use std::fs::{self, File};
 use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::path::Path;
+use std::time::Duration;
 
 use rustix::fs::{AtFlags, CWD, FileType, StatVfs, StatVfsMountFlags, StatxAttributes, StatxFlags, makedev};
 use rustix::io::Errno;
@@ -12,8 +13,10 @@ use rustix::mount::{MoveMountFlags, OpenTreeFlags, UnmountFlags};
 use super::device::DeviceNumber;
 use super::{Doing, HostError};
 
-/// More mounts than this on one path are not Larder's doing.
-const MAX_STACKED: usize = 16;
+/// A mount is busy for a moment whenever something looks at it, such as the kubelet measuring it, or a child of this
+/// process that has not yet closed what it inherited.
+const UNMOUNT_ATTEMPTS: usize = 100;
+const BUSY_PAUSE: Duration = Duration::from_millis(20);
 
 /// What is mounted on a path.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -91,11 +94,14 @@ fn set_read_only(tree: &OwnedFd) -> io::Result<()> {
 
 /// Leaves nothing mounted on `path`. It is never lazy: a filesystem that lived on unseen could still write.
 pub fn unmount(path: &Path) -> Result<(), HostError> {
-    for _ in 0..MAX_STACKED {
+    for _ in 0..UNMOUNT_ATTEMPTS {
         if at(path)?.is_none() {
             return Ok(());
         }
-        rustix::mount::unmount(path, UnmountFlags::NOFOLLOW).doing("unmount", path)?;
+        match rustix::mount::unmount(path, UnmountFlags::NOFOLLOW) {
+            Err(Errno::BUSY) => std::thread::sleep(BUSY_PAUSE),
+            result => result.doing("unmount", path)?,
+        }
     }
     Err(Errno::BUSY).doing("unmount", path)
 }

@@ -152,6 +152,26 @@ fn ext4_grows_while_unmounted_and_then_needs_no_more() {
 }
 
 #[test]
+#[ignore = "needs root, loop devices and strace"]
+fn ext4_is_recovered_after_its_growth_was_cut_short() {
+    for write in [2, 8, 30] {
+        let disk = Disk::holding(Filesystem::Ext4);
+        mount::unmount(&disk.staging).unwrap();
+        disk.enlarge(25 * SIZE);
+        unmounted_ext4::verify(&disk.device).unwrap();
+        let kill = format!("--inject=pwrite64:signal=KILL:when={write}");
+        Tool::new("strace", &["--trace=pwrite64", &kill, "resize2fs"]).arg(&disk.device).run(BRIEF).unwrap_err();
+        assert!(Filesystem::Ext4.check(&disk.device).is_err(), "the usual check is not enough");
+        unmounted_ext4::recover(&disk.device).unwrap();
+        unmounted_ext4::verify(&disk.device).unwrap();
+        unmounted_ext4::grow(&disk.device).unwrap();
+        disk.mount(Filesystem::Ext4);
+        assert!(disk.capacity() > 20 * SIZE);
+        assert_eq!(disk.file(), "data");
+    }
+}
+
+#[test]
 #[ignore = "needs root and loop devices"]
 fn a_read_only_bind_refuses_writes_and_keeps_the_mount_options() {
     let disk = Disk::blank();

@@ -2,7 +2,7 @@
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use k8s_openapi::jiff::Timestamp;
-use larder_crds::{CachedSnapshot, CachedVolume, Lifecycle, VolumeOrigin, VolumeSource};
+use larder_crds::{CachedSnapshot, CachedVolume, Contents, Lifecycle, VolumeOrigin, VolumeSource};
 use larder_origin::{ErrorKind, OriginError, SnapshotInfo, Store};
 
 use super::stage::Staging;
@@ -94,6 +94,10 @@ impl Plugin {
         let source = CachedVolume::id("the source", source)?;
         let _held = self.locks.hold(&source).await?;
         let volume = self.volumes.ready(&source).await?;
+        if volume.spec.contents == Contents::Resizing {
+            // A copy would not know that it needs repair.
+            return Err(Error::SourceDown("growing its filesystem was interrupted".into()));
+        }
         if let Some(owner) = self.holding(&volume) {
             let engine = self.engines.of(&owner.pool)?;
             if let Some(served) = engine.volume(&source).await? {
