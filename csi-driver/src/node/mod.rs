@@ -41,6 +41,7 @@ use crate::records::Records;
 use crate::serve::{self, ServeError};
 
 #[derive(Debug, clap::Args)]
+#[group(skip)]
 pub struct NodeArgs {
     /// This node's name in Kubernetes
     #[arg(long, env = "NODE_NAME", value_name = "NAME", value_parser = clap::builder::NonEmptyStringValueParser::new())]
