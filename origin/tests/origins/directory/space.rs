@@ -3,6 +3,7 @@
 use std::fs::{self, File};
 use std::os::unix::fs::MetadataExt;
 
+use futures_util::FutureExt;
 use futures_util::future::join_all;
 use larder_io::testing::read_all;
 use larder_io::{Buf, Erase, block_on};
@@ -178,5 +179,23 @@ fn blocks_stay_in_the_parent_until_what_hides_them_is_flushed() {
         origin.flush().await.unwrap();
         it.store.collect().unwrap();
         assert!(it.data_bytes() <= MIB + SLACK && holds(&origin, 0, MIB, 2).await);
+    });
+}
+
+/// The kernel could as well have carried out the first attempt after the hole was punched.
+#[test]
+fn a_read_is_made_again_if_a_write_and_a_collection_overtake_it() {
+    let it = Fixture::new();
+    block_on(async {
+        let origin = it.create("v", MIB).await;
+        fill(&origin, 0, MIB, 1).await;
+        origin.snapshot("s").await.unwrap();
+        it.store.delete_snapshot("s").unwrap();
+        let mut read = origin.read(0, 4096);
+        assert!((&mut read).now_or_never().is_none());
+        fill(&origin, 0, MIB, 2).await;
+        origin.flush().await.unwrap();
+        it.store.collect().unwrap();
+        assert_eq!(*read.await.unwrap(), [2; 4096]);
     });
 }
