@@ -134,7 +134,7 @@ pub struct PodView {
     pub state: PodState,
     /// Part of the summary so that a restart too quick to be seen still resets `unchanged_for`.
     pub restarts: i32,
-    /// Why it cannot run, unless it is merely starting.
+    /// Why it is not ready, unless it is merely starting. It stays the same all the way round a crash loop.
     pub trouble: Option<String>,
     pub unchanged_for: Duration,
 }
@@ -166,7 +166,7 @@ impl PodView {
             revision,
             state,
             restarts: container.restart_count,
-            trouble: trouble(&status).filter(|_| state == PodState::Down),
+            trouble: trouble(&status).filter(|_| matches!(state, PodState::Down | PodState::Unready)),
             unchanged_for: Duration::ZERO,
         })
     }
@@ -198,4 +198,38 @@ fn trouble(status: &PodStatus) -> Option<String> {
 
 pub fn template_of(revision: ControllerRevision) -> Option<PodTemplateSpec> {
     serde_json::from_value(revision.data?.0["spec"]["template"].clone()).ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, from_value, json};
+
+    use super::*;
+
+    fn seen(spec: Value, status: Value) -> PodView {
+        let owner = json!({"apiVersion": "apps/v1", "kind": "DaemonSet", "name": "larder-node", "uid": "1"});
+        let metadata = json!({"uid": "2", "ownerReferences": [owner]});
+        PodView::of(from_value(json!({"metadata": metadata, "spec": spec, "status": status})).unwrap()).unwrap()
+    }
+
+    #[test]
+    fn a_crash_loop_is_one_trouble_until_the_pod_is_ready() {
+        let exit = json!({"terminated": {"exitCode": 3}});
+        let trouble = |state: Value, ready: bool| {
+            let container = json!({"state": state, "lastState": exit, "ready": ready});
+            seen(json!({"nodeName": "a"}), json!({"containerStatuses": [container]})).trouble
+        };
+        for state in [exit.clone(), json!({"waiting": {"reason": "CrashLoopBackOff"}}), json!({"running": {}})] {
+            assert_eq!(trouble(state, false).as_deref(), Some("it exited with code 3"));
+        }
+        assert_eq!(trouble(json!({"running": {}}), true), None);
+    }
+
+    #[test]
+    fn a_pod_that_cannot_be_scheduled_is_known_by_the_node_it_is_for() {
+        let terms = json!({"nodeSelectorTerms": [{"matchFields": [{"key": "metadata.name", "values": ["a"]}]}]});
+        let spec = json!({"affinity": {"nodeAffinity": {"requiredDuringSchedulingIgnoredDuringExecution": terms}}});
+        let pod = seen(spec, json!({"conditions": [{"reason": "Unschedulable", "message": "no memory"}]}));
+        assert_eq!((&*pod.node, pod.state, pod.trouble.as_deref()), ("a", PodState::Down, Some("no memory")));
+    }
 }

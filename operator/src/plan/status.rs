@@ -123,7 +123,7 @@ impl<'a> Planner<'a> {
             ));
         };
         if let Some(trouble) = &pod.trouble {
-            Some((Reason::PodFailing, format!("The pod {pod_name} on {name} is not running: {trouble}")))
+            Some((Reason::PodFailing, format!("The pod {pod_name} on {name} is not ready: {trouble}")))
         } else if self.is_outdated(set, pod) {
             Some((Reason::Updating, format!("The pod {pod_name} on {name} is yet to be replaced")))
         } else {
