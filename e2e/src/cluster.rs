@@ -3,7 +3,7 @@
 use std::fmt;
 use std::path::{Path, PathBuf};
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::Command;
 use crate::command::PATIENCE;
@@ -42,6 +42,10 @@ pub fn testbed(words: &str) -> Command {
 
 pub fn example(name: &str) -> PathBuf {
     repository().join("examples").join(name)
+}
+
+pub fn policy(name: &str, spec: Value) -> Value {
+    json!({"apiVersion": "larder.dev/v1alpha1", "kind": "CachePolicy", "metadata": {"name": name}, "spec": spec})
 }
 
 pub fn apply(manifest: &Value) -> Command {

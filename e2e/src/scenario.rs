@@ -4,7 +4,7 @@ use std::sync::{PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 use serde_json::{Value, json};
 
-use crate::cluster::{apply, await_policy, kubectl, patiently};
+use crate::cluster::{apply, await_policy, kubectl, patiently, policy};
 use crate::{Claim, ClaimBuilder, Command, Engine, Format, Node, PodBuilder, eventually};
 
 static CLUSTER: RwLock<()> = RwLock::new(());
@@ -66,9 +66,7 @@ impl Scenario {
                 spec[tier] = json!({"size": size});
             }
         }
-        let metadata = json!({"name": self.name});
-        apply(&json!({"apiVersion": "larder.dev/v1alpha1", "kind": "CachePolicy", "metadata": metadata, "spec": spec}))
-            .run();
+        apply(&policy(&self.name, spec)).run();
         await_policy(&self.name);
         self
     }

@@ -16,10 +16,8 @@ fn the_examples_give_a_cached_volume_and_a_clone_of_it() {
     apply("pod.yaml");
     let (pod, claim) = (Pod::named(&scenario, "db"), Claim::named(&scenario, "db", Format::Ext4));
     pod.await_ready();
-    let mount = scenario.kubectl("get pod db -o jsonpath={.spec.containers[0].volumeMounts[0].mountPath}").run();
-    pod.exec("sh -ec")
-        .arg(format!("cd {mount}; echo kept >note; sync note; dd if=note of=/dev/null iflag=direct"))
-        .run();
+    let noted = || pod.exec("dd if=/data/starts bs=4k iflag=direct").attempt().unwrap_or_default();
+    let starts = eventually("the pod has noted its start", noted, |starts| !starts.is_empty());
 
     let row = || kubectl("get --no-headers cachedvolume").arg(claim.volume()).run();
     eventually("the volume shows its policy and mode", row, |row| {
@@ -30,16 +28,13 @@ fn the_examples_give_a_cached_volume_and_a_clone_of_it() {
 
     apply("snapshot.yaml");
     apply("clone.yaml");
-    let node = scenario.kubectl("get pod db -o jsonpath={.spec.nodeName}").run();
-    let clone = Claim::named(&scenario, "db-clone", Format::Ext4);
-    let reader = scenario.pod("reader", Node::named(&node), &[&clone]).start();
-    assert_eq!(reader.exec(&format!("cat {}/note", clone.path())).run(), "kept");
+    let clone = Pod::named(&scenario, "db-clone");
+    clone.await_ready();
+    assert_eq!(clone.exec("cat /data/starts").run(), starts);
 
     apply("shared-class.yaml");
-    let path = kubectl("get storageclass larder-shared -o jsonpath={.parameters.path}").run();
-    Node::A.shell(&format!("mkdir -p {path}")).run();
-    let shared =
-        scenario.claim("shared", "larder-shared", Format::Ext4).annotation("larder.dev/policy", "fast").create();
+    let shared = scenario.claim("shared", "larder-shared", Format::Ext4).annotation("example.com/other", "").create();
     let pod = scenario.pod("shared", Node::B, &[&shared]).start();
     assert_eq!(pod.write(&shared), pod.read(&shared));
+    assert_eq!(shared.pool(), "fast", "a claim that names no policy gets its class's");
 }

@@ -1,33 +1,32 @@
 //! Policies, and the operator that keeps their engines running.
 
-use larder_e2e::cluster::{apply, await_policy, kubectl, patiently, system, text};
+use larder_e2e::cluster::{await_policy, kubectl, patiently, policy, repository, system, text};
 use larder_e2e::{Format, Node, Scenario, eventually};
-use serde_json::json;
+use serde_json::{Value, json};
 
 #[test]
 #[ignore = "needs root: runs on a cluster"]
-fn a_bad_policy_is_refused_at_apply_with_the_name_of_its_field() {
-    let try_policy = |name: &str, spec| {
-        let metadata = json!({"name": name});
-        apply(&json!({"apiVersion": "larder.dev/v1alpha1", "kind": "CachePolicy", "metadata": metadata, "spec": spec}))
-            .arg("--dry-run=server")
-    };
-    try_policy("empty", json!({})).run();
-    for (field, spec) in [
-        ("spec.l1.size", json!({"l1": {"size": "32MB"}})),
-        ("spec.l1.size", json!({"l1": {"size": -1}})),
-        ("spec.l2.size", json!({"l2": {"size": "150%"}})),
-        ("spec.l1.mode", json!({"l1": {"mode": "Fastest"}})),
-        ("spec.l2.eviction", json!({"l2": {"eviction": "Random"}})),
-        ("spec.l2.path", json!({"l2": {"path": "relative"}})),
-        ("spec.l2.path", json!({"l2": {"path": "/mnt/../etc"}})),
-        ("spec.lineSize", json!({"lineSize": "48Ki"})),
-        ("spec.l1.sise", json!({"l1": {"sise": "1Gi"}})),
-    ] {
-        let complaint = try_policy("bad", spec).refused();
-        assert!(complaint.contains(field), "{complaint} should name {field}");
+fn a_policy_is_accepted_or_refused_with_its_fields_name_as_the_standalone_engine_would() {
+    let cases = std::fs::read_to_string(repository().join("crds/tests/policy/cases.yaml")).unwrap();
+    let cases: Vec<Value> = serde_saphyr::from_str(&cases).unwrap();
+    assert!(cases.iter().any(|case| case["refused"].is_string()));
+
+    for case in cases {
+        let name = case["name"].as_str().unwrap_or("case");
+        let mut policy = policy(name, case["spec"].clone());
+        let verdict = kubectl("create --dry-run=server --filename -").input(&policy).attempt();
+        match (verdict, case["refused"].as_str()) {
+            (Err(complaint), Some(field)) if complaint.contains(field) => {}
+            (Ok(_), None) => {
+                // Some rules run only on an update. This selector keeps the policy's engines from starting.
+                policy["spec"]["nodeSelector"] = json!({"no-node": "has-this"});
+                kubectl("create --filename -").input(&policy).run();
+                kubectl(&format!("annotate cachepolicy/{name} example.com/edited=yes")).run();
+                patiently(kubectl(&format!("delete cachepolicy/{name}"))).run();
+            }
+            (verdict, _) => panic!("{case} gave {verdict:?}"),
+        }
     }
-    assert!(try_policy("none", json!({})).refused().contains("metadata.name"));
 }
 
 #[test]
