@@ -1,1 +1,85 @@
-fn main() {}
+//! The one binary: the standalone commands, and the programs that Larder's containers run.
+
+mod cluster;
+mod engine;
+mod report;
+mod volumes;
+
+use std::io::{self, IsTerminal};
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Args, Parser, Subcommand};
+use tracing_subscriber::EnvFilter;
+
+/// Puts RAM and a local disk in front of slow volumes.
+#[derive(Parser)]
+#[command(name = "larder", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Serve a cache pool, in the foreground
+    Engine(engine::EngineArgs),
+    /// Put a volume behind the cache, and print its device or NBD URI
+    Attach(volumes::AttachArgs),
+    /// Flush a volume and remove its device or NBD URI
+    Detach(volumes::DetachArgs),
+    /// Show how full the pool is and how well it serves each volume
+    Stats(volumes::StatsArgs),
+    /// In Kubernetes: turn cache policies into engines
+    Operator(larder_operator::Args),
+    /// In Kubernetes: serve the CSI controller
+    CsiController(larder_csi_driver::ControllerArgs),
+    /// In Kubernetes: serve the CSI node plugin
+    CsiNode(cluster::NodeArgs),
+    /// Hold an engine's descriptors while it restarts. Engines start this themselves.
+    #[command(hide = true)]
+    Keeper { socket: PathBuf },
+}
+
+#[derive(Args)]
+struct StateDir {
+    /// Where the engine keeps its control socket and its list of volumes
+    #[arg(long = "state-dir", env = "LARDER_STATE_DIR", value_name = "DIR")]
+    path: PathBuf,
+}
+
+fn run(command: Command) -> anyhow::Result<()> {
+    match command {
+        Command::Engine(args) => engine::run(args),
+        Command::Attach(args) => volumes::attach(args),
+        Command::Detach(args) => volumes::detach(args),
+        Command::Stats(args) => volumes::stats(args),
+        Command::Operator(args) => cluster::serve(larder_operator::run(args)),
+        Command::CsiController(args) => cluster::serve(larder_csi_driver::run_controller(args)),
+        Command::CsiNode(args) => cluster::node(args),
+        Command::Keeper { socket } => Ok(larder_export::serve_keeper(&socket, true)?),
+    }
+}
+
+fn main() -> ExitCode {
+    let command = Cli::parse().command;
+    tracing_subscriber::fmt()
+        .with_env_filter(EnvFilter::try_from_env("LARDER_LOG").unwrap_or_else(|_| EnvFilter::new("info")))
+        .with_writer(io::stderr)
+        .with_ansi(io::stderr().is_terminal())
+        .log_internal_errors(false)
+        .init();
+    match run(command) {
+        Ok(()) => ExitCode::SUCCESS,
+        // Whoever was reading, such as `head`, has seen enough.
+        Err(error)
+            if error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) =>
+        {
+            ExitCode::SUCCESS
+        }
+        Err(error) => {
+            eprintln!("larder: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}

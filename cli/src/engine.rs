@@ -1,0 +1,91 @@
+//! `larder engine`.
+
+use std::fs::File;
+use std::io::Read;
+use std::num::NonZero;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::Context;
+use clap::Args;
+use larder_crds::{CachePolicy, PoolSettings};
+use larder_engine::{Engine, Settings};
+use larder_export::Keeper;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::StateDir;
+
+/// More than any manifest that is accepted, so that an endless file is refused quickly.
+const MAX_MANIFEST: u64 = 2 << 20;
+
+#[derive(Args)]
+pub struct EngineArgs {
+    /// A CachePolicy manifest, as kubectl takes it
+    #[arg(long, value_name = "FILE")]
+    policy: PathBuf,
+    #[command(flatten)]
+    state_dir: StateDir,
+    /// Threads that carry I/O [default: one for each core, up to 4]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..))]
+    threads: Option<u8>,
+    /// Instead of serving the pool, remove its cache files and its state
+    #[arg(long)]
+    remove: bool,
+    /// Leave descriptors with the keeper on this socket, rather than start one
+    #[arg(long, value_name = "SOCKET", help_heading = "In a container")]
+    keeper: Option<PathBuf>,
+    /// Where the host's root directory is mounted. It is put before l2.path.
+    #[arg(long, value_name = "DIR", help_heading = "In a container")]
+    host_root: Option<PathBuf>,
+}
+
+fn read_policy(path: &Path) -> anyhow::Result<PoolSettings> {
+    let mut manifest = Vec::new();
+    File::open(path)?.take(MAX_MANIFEST).read_to_end(&mut manifest)?;
+    Ok(CachePolicy::from_manifest(&manifest)?.settings()?)
+}
+
+/// Each volume takes several descriptors, and the usual soft limit is 1024.
+pub fn allow_many_files() {
+    let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+}
+
+fn own_keeper(state_dir: &Path) -> anyhow::Result<Keeper> {
+    let socket = std::path::absolute(state_dir).context("--state-dir")?.join("keeper.sock");
+    Ok(Keeper::spawning(socket.clone(), move || {
+        // This path still works once an upgrade has replaced the file.
+        let mut command = Command::new("/proc/self/exe");
+        command.arg0("larder").arg("keeper").arg(&socket);
+        command
+    }))
+}
+
+pub fn run(args: EngineArgs) -> anyhow::Result<()> {
+    let policy = read_policy(&args.policy).with_context(|| format!("--policy {}", args.policy.display()))?;
+    let state_dir = args.state_dir.path;
+    if args.remove {
+        return Ok(larder_engine::remove_pool(&policy, &state_dir, args.host_root.as_deref())?);
+    }
+    allow_many_files();
+    let keeper = match args.keeper {
+        Some(socket) => Keeper::external(socket, &policy.name),
+        None => own_keeper(&state_dir)?,
+    };
+    let mut settings = Settings::new(policy, state_dir, keeper);
+    settings.host_root = args.host_root;
+    settings.threads = args.threads.and_then(|threads| NonZero::new(threads.into()));
+
+    tokio::runtime::Builder::new_current_thread().enable_io().build()?.block_on(async {
+        let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+        let engine = Engine::start(settings)?;
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+        engine.stop();
+        Ok(())
+    })
+}
