@@ -74,13 +74,18 @@ impl<'a> Planner<'a> {
         (wanted > found).then_some((wanted, found))
     }
 
-    /// Whether the volumes on a node would outlive this DaemonSet's pod there.
+    /// Whether the volumes on a node would outlive this DaemonSet's pod there. A volume may have been staged that the
+    /// watch has yet to report, so the two take turns even on an idle node, unless the other is broken.
     fn is_covered(&self, set: &str, node: &'a str) -> bool {
-        let steady = |set: &str| self.daemon(set, node).is_some_and(|(_, pod)| is_steady(pod));
-        let usage = &self.view.usage;
-        match pool_of_set(set) {
-            Some(pool) => !usage.holds(pool, node) || steady(NODE_SET),
-            None => usage.pools().filter(|pool| usage.holds(pool, node)).all(|pool| steady(&engine_set_name(pool))),
-        }
+        let covers = |other: &str, pool: &str| {
+            let idle = !self.view.usage.holds(pool, node);
+            self.daemon(other, node).is_some_and(|(_, pod)| is_steady(pod) || (idle && pod.trouble.is_some()))
+        };
+        let Some(pool) = pool_of_set(set) else {
+            let view = &self.view.nodes[node];
+            let mut pools = view.pools().filter(|pool| self.belongs(pool, node, view)).chain([UNCACHED_POOL]);
+            return pools.all(|pool| covers(&engine_set_name(pool), pool));
+        };
+        covers(NODE_SET, pool)
     }
 }

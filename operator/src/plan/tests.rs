@@ -156,6 +156,29 @@ fn an_upgrade_replaces_every_pod_and_never_stops_both_holders_of_a_volume() {
 }
 
 #[test]
+fn an_upgrade_to_a_broken_image_stops_and_a_rollback_mends_it() {
+    let mut cluster = running();
+    cluster.stage(&[("fast", "a"), ("fast", "b"), ("fast", "c")]);
+    (cluster.settings.image, cluster.new_pods) = ("broken".into(), PodState::Down);
+    cluster.settle();
+    assert_eq!(cluster.logged("restart").len(), 3, "one pod of each DaemonSet");
+    (cluster.settings.image, cluster.new_pods) = ("larder:1".into(), PodState::Ready);
+    cluster.settle();
+    assert_eq!(cluster.status("fast"), "3/3 Serving VolumesStaged");
+}
+
+#[test]
+fn the_plugin_and_an_engine_take_turns_even_where_no_volume_is_known() {
+    let mut cluster = Cluster::new(&["a"]);
+    cluster.settle();
+    cluster.settings.image = "larder:2".into();
+    for _ in 0..4 {
+        cluster.round();
+    }
+    assert_eq!(cluster.logged("restart"), ["larder-node a"]);
+}
+
+#[test]
 fn a_bad_edit_stops_at_a_node_without_volumes_and_a_good_one_mends_it() {
     let mut cluster = running();
     cluster.stage(&[("fast", "a")]);
