@@ -42,6 +42,7 @@ node:
 
 # The standard CSI sidecars, in the controller's pod.
 sidecars:
+  # Set this to the Kubernetes project's sig-storage image repository, with its host, or to your mirror of it.
   repository: sig-storage
   provisionerTag: v6.4.1
   snapshotterTag: v8.7.1
