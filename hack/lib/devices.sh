@@ -1,28 +1,26 @@
 # shellcheck shell=bash
 # Loop devices belong to the machine, not to a namespace, so a node that is killed leaves its own behind. They are told
-# from everyone else's by the random names of their files, which only that node has on its disk.
+# from everyone else's by the random names of their files, which only that node has recorded.
 
 # A loop device's name is reused, its sequence number never.
 loop_identity() { [[ -d /sys/block/$1/loop ]] && echo "$1 $(<"/sys/block/$1/diskseq")"; }
 
-# Prints each loop device with the last part of its file's path.
-loop_files() {
-  grep -Hs . /sys/block/loop*/loop/backing_file | sed -E 's| \(deleted\)$||; s|^/sys/block/([^/]*)/[^:]*:.*/|\1 |' || true
-}
-
 # An engine names a device's file after a token, which it records in its state directory before it makes the device.
 engine_loops() {
-  local var=$1 loop file
-  loop_files | while read -r loop file; do
-    if [[ $file == larder-????????* ]] && grep -rqsF "${file#larder-}" "$var/lib/larder/pools"; then echo "$loop"; fi
+  local pools=$1 loop token
+  { grep -Hs . /sys/block/loop*/loop/backing_file || true; } |
+    sed -nE 's|^/sys/block/([^/]*)/.*:/larder-([0-9a-f]{16,}).*|\1 \2|p' | while read -r loop token; do
+    if grep -rqsF "$token" "$pools"; then echo "$loop"; fi
   done
 }
 
-# The kubelet holds a block volume open through a loop device of its own, whose file is named after the pod's UID.
-kubelet_loops() {
-  local var=$1 loop file
-  loop_files | while read -r loop file; do
-    if [[ $file == *-*-*-*-* && -d $var/lib/kubelet/pods/$file ]]; then echo "$loop"; fi
+# Prints the loop devices whose file is one of the given ones. The kubelet holds each block volume open with such a one.
+loops_over() {
+  (($#)) || return 0
+  local files name device inode
+  files=$(cd /dev && stat --format ' %Hd:%Ld/%i ' "$@")
+  timeout 10 losetup --list --noheadings --output NAME,BACK-MAJ:MIN,BACK-INO | while read -r name device inode; do
+    if [[ $files == *" $device/$inode "* ]]; then echo "${name#/dev/}"; fi
   done
 }
 

@@ -47,11 +47,13 @@ kill_node() {
     in_cluster_network ip link delete "$node" 2>/dev/null || true
     kill_namespace "$dir/init"
   fi
-  mapfile -t volumes < <(engine_loops "$dir/var")
+  mapfile -t volumes < <(engine_loops "$dir/var/lib/larder/pools")
   abort_fuse_under "${volumes[@]}"
   wait_for 60 is_gone "$dir/init" || die "$node does not stop"
   [[ -d $dir ]] || return 0
-  for loop in $(kubelet_loops "$dir/var") $(engine_loops "$dir/var"); do loop_identity "$loop" || true; done >"$dir/loops"
+  # Once more, since an engine may have made a device as it was killed.
+  mapfile -t volumes < <(engine_loops "$dir/var/lib/larder/pools")
+  for loop in $(loops_over "${volumes[@]}") "${volumes[@]}"; do loop_identity "$loop" || true; done >"$dir/loops"
   detach_loops "$dir/loops"
   remove_cgroups "$dir/cgroups"
 }

@@ -3,6 +3,7 @@ kind: KubeletConfiguration
 containerRuntimeEndpoint: unix:///run/containerd/containerd.sock
 volumePluginDir: /var/lib/kubelet/flex
 resolvConf: ""
+clusterDNS: [10.201.0.1] # nothing answers there, but without an address every pod gets a warning
 makeIPTablesUtilChains: false
 
 # Only the cluster's own network namespaces can reach a kubelet.
