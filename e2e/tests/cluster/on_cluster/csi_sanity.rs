@@ -19,7 +19,9 @@ const SKIPS: &[(&[&str], &str)] = &[
     (&["GetCapacity"], "volumes are thin, so no figure would be a promise"),
     (&["Modify"], "a volume has no mutable attributes: its cache is chosen by an annotation"),
     (&["GroupControllerService", "VolumeGroupSnapshots"], "volumes are snapshotted one at a time"),
-    (&["attachlimit", "MaxVolumesPerNode"], "a node has no limit on its volumes"),
+    (&["ControllerGetVolumeHealth", "ControllerListVolumeHealth"], "only the node that has a volume knows its health"),
+    (&["NodeGetStorageHealth"], "a pool's health is in its policy's status and its claims' Events"),
+    (&["SNAPSHOT_ACCESSIBILITY_CONSTRAINTS"], "a snapshot is wherever its volume is, so it can't be placed"),
 ];
 
 /// Runs the suite on the controller's node, where both sockets are, and returns its report of each case.
