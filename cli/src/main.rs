@@ -83,3 +83,13 @@ fn main() -> ExitCode {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    #[test]
+    fn every_commands_flags_are_consistent() {
+        super::Cli::command().debug_assert();
+    }
+}
