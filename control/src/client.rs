@@ -48,8 +48,24 @@ impl Client {
     }
 
     /// Flushes a volume and removes its export. `forget` also drops all that is kept about its origin.
+    ///
+    /// If dirty data is left after a few seconds, it fails as [`Dirty`](crate::FailureKind::Dirty), and destaging goes on.
     pub fn detach(&self, name: VolumeName, forget: bool) -> Result<(), ClientError> {
-        self.call(Request::Detach { name, forget })
+        self.call(Request::Detach { name, forget, accept_loss: false })
+    }
+
+    /// Detaches a volume at once, and **drops its dirty data**.
+    pub fn detach_accepting_loss(&self, name: VolumeName, forget: bool) -> Result<(), ClientError> {
+        self.call(Request::Detach { name, forget, accept_loss: true })
+    }
+
+    /// Returns once every write acknowledged before the call is durable on the origin.
+    ///
+    /// After `wait` it fails as [`Dirty`](crate::FailureKind::Dirty), and destaging goes on.
+    pub fn flush(&self, name: VolumeName, wait: Duration) -> Result<(), ClientError> {
+        let wait_seconds = u32::try_from(wait.as_secs()).unwrap_or(u32::MAX);
+        let patient = self.clone().with_timeout(self.timeout + Duration::from_secs(wait_seconds.into()));
+        patient.call(Request::Flush { name, wait_seconds })
     }
 
     /// Grows a volume's origin and its device to at least `size` bytes.
@@ -58,6 +74,8 @@ impl Client {
     }
 
     /// Has the origin make a snapshot that holds every write acknowledged so far.
+    ///
+    /// It destages them first, and fails as [`Dirty`](crate::FailureKind::Dirty) if that takes more than a few seconds.
     pub fn snapshot(&self, name: VolumeName, snapshot: String) -> Result<(), ClientError> {
         self.call(Request::Snapshot { name, snapshot })
     }

@@ -9,9 +9,9 @@ mod name;
 mod stats;
 
 pub use client::{Client, ClientError};
-pub use message::{Attach, Attached, Envelope, ExportKind, Failure, FailureKind, Reply, Request};
+pub use message::{Attach, Attached, Envelope, ExportKind, Failure, FailureKind, Mode, Reply, Request};
 pub use name::{BadName, VolumeName};
-pub use stats::{ParentStats, PoolStats, Stats, TierStats, Traffic, VolumeStats};
+pub use stats::{Backlog, ParentStats, PoolStats, Stats, TierStats, Traffic, VolumeStats};
 
 /// The control socket's name within the state directory.
 pub const SOCKET: &str = "control.sock";

@@ -18,10 +18,27 @@ pub struct Envelope {
 #[serde(tag = "request", rename_all = "camelCase", rename_all_fields = "camelCase")]
 pub enum Request {
     Attach(Attach),
-    Detach { name: VolumeName, forget: bool },
-    Grow { name: VolumeName, size: u64 },
-    Snapshot { name: VolumeName, snapshot: String },
-    Stats { name: Option<VolumeName> },
+    Detach {
+        name: VolumeName,
+        forget: bool,
+        #[serde(default)]
+        accept_loss: bool,
+    },
+    Flush {
+        name: VolumeName,
+        wait_seconds: u32,
+    },
+    Grow {
+        name: VolumeName,
+        size: u64,
+    },
+    Snapshot {
+        name: VolumeName,
+        snapshot: String,
+    },
+    Stats {
+        name: Option<VolumeName>,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -39,6 +56,29 @@ pub struct Attach {
     /// States that nothing wrote to the origin since it was last detached from this engine.
     #[serde(default)]
     pub keep_cache: bool,
+    /// In place of the policy's.
+    #[serde(default)]
+    pub l1_mode: Option<Mode>,
+    #[serde(default)]
+    pub l2_mode: Option<Mode>,
+}
+
+impl Attach {
+    /// A request that leaves every choice to the engine and its policy.
+    pub fn new(name: VolumeName, origin: String) -> Self {
+        Self { name, origin, parent_id: None, export: None, keep_cache: false, l1_mode: None, l2_mode: None }
+    }
+}
+
+/// What a tier does with a volume's writes, as in a policy.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Mode {
+    ReadOnly,
+    WriteAround,
+    #[default]
+    WriteThrough,
+    WriteBack,
+    Exclude,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -94,6 +134,10 @@ pub enum FailureKind {
     Conflict,
     /// The device is open or mounted, somebody else has the origin, or another request for this volume is running.
     Busy,
+    /// Dirty data is still on its way to the origin. The message says how much, and the request can be made again.
+    Dirty,
+    /// Dirty data cannot reach the origin. Only a detach that accepts the loss gets further.
+    Lost,
     #[serde(other)]
     Failed,
 }

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{ExportKind, VolumeName};
+use crate::{ExportKind, Mode, VolumeName};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", default)]
@@ -46,8 +46,31 @@ pub struct VolumeStats {
     pub parents: Vec<String>,
     /// Why the volume is not being served, if it is not. Detaching and attaching it again is the way back.
     pub fault: Option<String>,
+    /// Whether the fault is that dirty data cannot reach the origin.
+    #[serde(default)]
+    pub data_lost: bool,
+    /// The modes in force. A tier that is off is `Exclude`.
+    #[serde(default)]
+    pub l1_mode: Mode,
+    #[serde(default)]
+    pub l2_mode: Mode,
     #[serde(flatten)]
     pub traffic: Traffic,
+    #[serde(flatten)]
+    pub backlog: Backlog,
+}
+
+/// Writes that have been acknowledged and that the origin lacks.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct Backlog {
+    pub dirty_bytes: u64,
+    /// The age of the oldest.
+    pub dirty_age_seconds: f64,
+    /// An estimate of the time that `flush` would take.
+    pub flush_seconds: f64,
+    /// Why destaging is stuck, if it is. It is tried again by itself.
+    pub destage_error: Option<String>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
