@@ -4,6 +4,7 @@ mod annotations;
 #[doc(hidden)]
 pub mod generate;
 pub mod names;
+mod period;
 mod policy;
 mod size;
 mod snapshot;
@@ -11,9 +12,11 @@ mod text;
 mod volume;
 
 pub use annotations::{AnnotationWarning, ClaimAnnotations};
+pub use period::Period;
 pub use policy::{
-    CachePolicy, CachePolicySpec, CachePolicyStatus, Eviction, FieldError, L1Settings, L1Spec, L2Settings, L2Spec,
-    ManifestError, Mode, ParentCacheSpec, ParentSettings, PoolSettings, Problem,
+    CachePolicy, CachePolicySpec, CachePolicyStatus, ClaimLimits, Eviction, FieldError, L1Settings, L1Spec, L2Settings,
+    L2Spec, ManifestError, Mode, ParentCacheSpec, ParentSettings, PoolSettings, Problem, WriteBackSettings,
+    WriteBackSpec,
 };
 pub use size::{Amount, Size, SizeError};
 pub use snapshot::{CachedSnapshot, CachedSnapshotSpec, CachedSnapshotStatus};

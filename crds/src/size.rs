@@ -56,6 +56,16 @@ impl Size {
     }
 }
 
+impl Amount {
+    /// This much of `whole`, and never more than all of it.
+    pub(crate) fn of(self, whole: u64) -> u64 {
+        match self {
+            Self::Bytes(bytes) => bytes.min(whole),
+            Self::Percent(percent) => (u128::from(whole) * u128::from(percent) / 100).try_into().unwrap_or(whole),
+        }
+    }
+}
+
 fn percent(number: &str) -> Option<Amount> {
     let plain = number.len() <= 3 && number.bytes().all(|b| b.is_ascii_digit());
     match number.parse().ok().filter(|_| plain)? {

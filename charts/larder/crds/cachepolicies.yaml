@@ -56,6 +56,8 @@ spec:
           spec:
             default:
               allowedNamespaces: []
+              claimLimits:
+                allowWriteBack: false
               l1:
                 eviction: Adaptive
                 mode: WriteThrough
@@ -72,6 +74,10 @@ spec:
                 enabled: true
                 maxSize: 100%
               tolerations: []
+              writeBack:
+                idleDelay: 5s
+                maxAge: 60s
+                maxDirty: 50%
             description: What each selected node caches, and how.
             properties:
               allowedNamespaces:
@@ -87,6 +93,18 @@ spec:
                     rule: self.matches('^[-a-z0-9*]+$')
                 maxItems: 256
                 type: array
+              claimLimits:
+                default:
+                  allowWriteBack: false
+                description: What a claim's annotations may ask for beyond the policy.
+                properties:
+                  allowWriteBack:
+                    default: false
+                    description: >-
+                      Whether a claim may ask for `WriteBack` on a tier that the policy gives another
+                      mode.
+                    type: boolean
+                type: object
               l1:
                 default:
                   eviction: Adaptive
@@ -107,6 +125,7 @@ spec:
                     description: What reads and writes do to this tier.
                     enum:
                     - WriteThrough
+                    - WriteBack
                     - WriteAround
                     - ReadOnly
                     - Exclude
@@ -154,6 +173,7 @@ spec:
                     description: What reads and writes do to this tier.
                     enum:
                     - WriteThrough
+                    - WriteBack
                     - WriteAround
                     - ReadOnly
                     - Exclude
@@ -269,6 +289,55 @@ spec:
                     rule: "has(self.operator) && self.operator == 'Exists' ? !has(self.value) || self.value == '' : has(self.key) && self.key != ''"
                 maxItems: 64
                 type: array
+              writeBack:
+                default:
+                  idleDelay: 5s
+                  maxAge: 60s
+                  maxDirty: 50%
+                description: When a tier in `WriteBack` passes writes down.
+                properties:
+                  idleDelay:
+                    default: 5s
+                    description: Dirty data goes down once nobody has written it for this long, from 0s to 24h.
+                    maxLength: 40
+                    type: string
+                    x-kubernetes-validations:
+                    - message: >-
+                        must be a time from 0s to 24h, in whole numbers with ms, s, m or h, such as 5s
+                        or 1m30s
+                      rule: >-
+                        self.matches('^([0-9]{1,8}(ms|s|m|h)){1,4}$') && duration(self) >=
+                        duration('0s') && duration(self) <= duration('24h')
+                  maxAge:
+                    default: 60s
+                    description: >-
+                      Dirty data goes down at this age even if it is still being written, from 100ms
+                      to 24h.
+                    maxLength: 40
+                    type: string
+                    x-kubernetes-validations:
+                    - message: >-
+                        must be a time from 100ms to 24h, in whole numbers with ms, s, m or h, such as
+                        5s or 1m30s
+                      rule: >-
+                        self.matches('^([0-9]{1,8}(ms|s|m|h)){1,4}$') && duration(self) >=
+                        duration('100ms') && duration(self) <= duration('24h')
+                  maxDirty:
+                    default: 50%
+                    description: "The most dirty data in a tier: a quantity, or a whole percentage of the tier. Writers slow down near it."
+                    maxLength: 24
+                    nullable: false
+                    x-kubernetes-int-or-string: true
+                    x-kubernetes-validations:
+                    - message: >-
+                        must be a quantity with a unit such as Mi or Gi (32Mi, not 32MB or 32m), and
+                        not negative, or a whole percentage from 0% to 100%
+                      rule: "type(self) == int ? self >= 0 : self.matches('^[+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([KMGTPE]i|[kMGTPE]|[eE][-+]?[0-9]{1,2})?$') || self.matches('^(100|0?[0-9]{1,2})%$')"
+                    - message: must be at most 64Ti
+                      rule: "!(type(self) == int || !self.matches('[eE].?[0-9]{3}') && isQuantity(self)) || !(type(self) == int ? quantity('0').add(int(self)) : quantity(self)).isGreaterThan(quantity('64Ti'))"
+                    - message: must be more than 0%
+                      rule: type(self) == int || !self.matches('^0+%$')
+                type: object
             type: object
             x-kubernetes-validations:
             - fieldPath: .l1.size
@@ -280,6 +349,9 @@ spec:
             - fieldPath: .parentCache.maxSize
               message: must be at least one line (lineSize), or 0 for none
               rule: "!(type(self.parentCache.maxSize) == int || !self.parentCache.maxSize.matches('[eE].?[0-9]{3}') && isQuantity(self.parentCache.maxSize)) || !(type(self.lineSize) == int || !self.lineSize.matches('[eE].?[0-9]{3}') && isQuantity(self.lineSize)) || !(type(self.parentCache.maxSize) == int ? quantity('0').add(int(self.parentCache.maxSize)) : quantity(self.parentCache.maxSize)).isGreaterThan(quantity('0')) || !(type(self.parentCache.maxSize) == int ? quantity('0').add(int(self.parentCache.maxSize)) : quantity(self.parentCache.maxSize)).isLessThan((type(self.lineSize) == int ? quantity('0').add(int(self.lineSize)) : quantity(self.lineSize)))"
+            - fieldPath: .writeBack.maxDirty
+              message: must be at least one line (lineSize)
+              rule: "!(type(self.writeBack.maxDirty) == int || !self.writeBack.maxDirty.matches('[eE].?[0-9]{3}') && isQuantity(self.writeBack.maxDirty)) || !(type(self.lineSize) == int || !self.lineSize.matches('[eE].?[0-9]{3}') && isQuantity(self.lineSize)) || !(type(self.writeBack.maxDirty) == int ? quantity('0').add(int(self.writeBack.maxDirty)) : quantity(self.writeBack.maxDirty)).isLessThan((type(self.lineSize) == int ? quantity('0').add(int(self.lineSize)) : quantity(self.lineSize)))"
           status:
             description: What the operator last saw.
             nullable: true

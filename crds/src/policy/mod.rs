@@ -5,6 +5,7 @@ mod pool;
 mod rules;
 mod selection;
 mod shape;
+mod write_back;
 
 use std::collections::BTreeMap;
 
@@ -17,6 +18,7 @@ use serde::{Deserialize, Serialize};
 pub use manifest::ManifestError;
 pub use pool::{FieldError, L1Settings, L2Settings, ParentSettings, PoolSettings, Problem};
 pub(crate) use rules::definition;
+pub use write_back::{ClaimLimits, WriteBackSettings, WriteBackSpec};
 
 use crate::Size;
 
@@ -55,6 +57,10 @@ pub struct CachePolicySpec {
     pub l2: L2Spec,
     /// The one copy of a snapshot's data that all its clones read.
     pub parent_cache: ParentCacheSpec,
+    /// When a tier in `WriteBack` passes writes down.
+    pub write_back: WriteBackSpec,
+    /// What a claim's annotations may ask for beyond the policy.
+    pub claim_limits: ClaimLimits,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -99,6 +105,7 @@ pub struct ParentCacheSpec {
 pub enum Mode {
     #[default]
     WriteThrough,
+    WriteBack,
     WriteAround,
     ReadOnly,
     Exclude,
@@ -141,6 +148,8 @@ impl Default for CachePolicySpec {
             l1: L1Spec::default(),
             l2: L2Spec::default(),
             parent_cache: ParentCacheSpec::default(),
+            write_back: WriteBackSpec::default(),
+            claim_limits: ClaimLimits::default(),
         }
     }
 }

@@ -4,10 +4,10 @@ use std::path::PathBuf;
 
 use kube::ResourceExt;
 
-use super::{CachePolicy, CachePolicySpec, Eviction, L1Spec, L2Spec, Mode, ParentCacheSpec};
+use super::{CachePolicy, CachePolicySpec, Eviction, L1Spec, L2Spec, Mode, ParentCacheSpec, WriteBackSettings};
 use crate::names::{MAX_POLICY_NAME, UNCACHED_POOL, is_pool_name};
 use crate::text::quoted;
-use crate::{Amount, Size, SizeError};
+use crate::{Amount, Period, Size, SizeError};
 
 pub(super) const LINE_SIZES: [u64; 9] =
     [4 << 10, 8 << 10, 16 << 10, 32 << 10, 64 << 10, 128 << 10, 256 << 10, 512 << 10, 1 << 20];
@@ -24,6 +24,7 @@ pub struct PoolSettings {
     pub l1: L1Settings,
     pub l2: L2Settings,
     pub parent_cache: ParentSettings,
+    pub write_back: WriteBackSettings,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -68,6 +69,10 @@ pub enum Problem {
     Percentage,
     #[error("is less than one line; write at least {0}, or 0 for none")]
     BelowOneLine(Size),
+    #[error("leaves no room for dirty data; write at least {0}, or a percentage such as 50%")]
+    NoRoom(Size),
+    #[error("is not a time from {min} to {max}; write whole numbers with ms, s, m or h, such as 5s or 1m30s")]
+    Period { min: Period, max: Period },
     #[error("is too large; write at most {0}")]
     TooLarge(Size),
     #[error("is not a power of two from 4Ki to 1Mi; write one, such as 64Ki")]
@@ -116,6 +121,7 @@ impl CachePolicy {
             l1: spec.l1.settings(line_size)?,
             l2: spec.l2.settings(line_size)?,
             parent_cache: ParentSettings { enabled: spec.parent_cache.enabled, max_size },
+            write_back: spec.write_back.settings(line_size)?,
         };
         spec.check_selection()?;
         if !is_pool_name(&settings.name) {
@@ -158,7 +164,7 @@ impl L2Spec {
     }
 }
 
-fn checked(field: &str, size: &Size, line_size: u64, max: u64) -> Result<Amount, FieldError> {
+pub(super) fn checked(field: &str, size: &Size, line_size: u64, max: u64) -> Result<Amount, FieldError> {
     let problem = match size.amount() {
         Err(error) => error.into(),
         Ok(Amount::Bytes(bytes)) if (1..line_size).contains(&bytes) => {
@@ -170,16 +176,12 @@ fn checked(field: &str, size: &Size, line_size: u64, max: u64) -> Result<Amount,
     Err(problem.at(field, size))
 }
 
-fn share(percent: u8, total: u64) -> u64 {
-    (u128::from(total) * u128::from(percent) / 100).try_into().unwrap_or(u64::MAX)
-}
-
 impl L2Settings {
     /// The tier's size on a filesystem of `disk` bytes.
     pub fn bytes(&self, disk: u64) -> u64 {
         match self.size {
             Amount::Bytes(bytes) => bytes,
-            Amount::Percent(percent) => share(percent, disk).clamp(MIN_L2_SHARE, MAX_L2),
+            share @ Amount::Percent(_) => share.of(disk).clamp(MIN_L2_SHARE, MAX_L2),
         }
     }
 }
@@ -187,17 +189,14 @@ impl L2Settings {
 impl ParentSettings {
     /// The most that parents may hold of an L2 of `l2` bytes.
     pub fn bytes(&self, l2: u64) -> u64 {
-        match self.max_size {
-            Amount::Bytes(bytes) => bytes.min(l2),
-            Amount::Percent(percent) => share(percent, l2),
-        }
+        self.max_size.of(l2)
     }
 }
 
 impl From<&PoolSettings> for CachePolicy {
     /// The policy that says these settings and nothing else, always in the same words.
     fn from(pool: &PoolSettings) -> Self {
-        let PoolSettings { name, line_size, l1, l2, parent_cache } = pool;
+        let PoolSettings { name, line_size, l1, l2, parent_cache, write_back } = pool;
         let spec = CachePolicySpec {
             line_size: Amount::Bytes(*line_size).into(),
             l1: L1Spec {
@@ -213,6 +212,7 @@ impl From<&PoolSettings> for CachePolicy {
                 eviction: l2.eviction,
             },
             parent_cache: ParentCacheSpec { enabled: parent_cache.enabled, max_size: parent_cache.max_size.into() },
+            write_back: write_back.into(),
             ..CachePolicySpec::default()
         };
         Self::new(name, spec)

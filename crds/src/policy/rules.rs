@@ -1,12 +1,16 @@
 //! The CRD, with the rules by which the API server refuses a bad policy. `pool` makes the same checks in Rust.
 
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
 use kube::CustomResourceExt;
 use serde_json::{Value, json};
 
 use super::pool::{LINE_SIZES, MAX_L1, MAX_L2};
+use super::write_back::{IDLE_DELAYS, MAX_AGES};
 use super::{CachePolicy, CachePolicySpec};
 use crate::names::{MAX_POLICY_NAME, UNCACHED_POOL};
-use crate::{Amount, Size};
+use crate::{Amount, Period, Size, period};
 
 /// A quantity that is not negative and not in thousandths.
 const QUANTITY: &str = "^[+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([KMGTPE]i|[kMGTPE]|[eE][-+]?[0-9]{1,2})?$";
@@ -30,7 +34,7 @@ pub(crate) fn definition() -> Value {
     let spec = &mut root["properties"]["spec"];
     spec["default"] = json!(CachePolicySpec::default());
     // A null that is allowed is stored as null. One that is not gets the default.
-    for path in ["lineSize", "l1.size", "l2.size", "parentCache.maxSize"] {
+    for path in ["lineSize", "l1.size", "l2.size", "parentCache.maxSize", "writeBack.maxDirty"] {
         field(spec, path)["nullable"] = json!(false);
     }
     line_size(field(spec, "lineSize"));
@@ -42,6 +46,10 @@ pub(crate) fn definition() -> Value {
         r"self.startsWith('/') && !(self + '/').contains('/../') && !self.matches('[[:cntrl:]]')",
         "must be an absolute path without '..' or control characters, such as /mnt/nvme/larder",
     );
+    for path in ["l1.size", "l2.size", "parentCache.maxSize"] {
+        whole_line(spec, path, true);
+    }
+    write_back(spec);
     selection(spec);
     crd
 }
@@ -101,15 +109,38 @@ fn size(spec: &mut Value, path: &str, max: u64, may_be_percentage: bool) {
         &format!("!{} || !{}.isGreaterThan(quantity('{max}'))", readable("self"), quantity("self")),
         &format!("must be at most {max}"),
     );
+}
+
+fn whole_line(spec: &mut Value, path: &str, may_be_zero: bool) {
     let (this, line) = (&format!("self.{path}"), "self.lineSize");
     let (size, line_size) = (quantity(this), quantity(line));
-    let rule = format!(
-        "!{} || !{} || !{size}.isGreaterThan(quantity('0')) || !{size}.isLessThan({line_size})",
-        readable(this),
-        readable(line)
-    );
-    require(spec, &rule, "must be at least one line (lineSize), or 0 for none")["fieldPath"] =
+    let (is_zero, or_zero) = match may_be_zero {
+        true => (format!(" || !{size}.isGreaterThan(quantity('0'))"), ", or 0 for none"),
+        false => (String::new(), ""),
+    };
+    let rule = format!("!{} || !{}{is_zero} || !{size}.isLessThan({line_size})", readable(this), readable(line));
+    require(spec, &rule, &format!("must be at least one line (lineSize){or_zero}"))["fieldPath"] =
         json!(format!(".{path}"));
+}
+
+fn write_back(spec: &mut Value) {
+    period(field(spec, "writeBack.idleDelay"), IDLE_DELAYS);
+    period(field(spec, "writeBack.maxAge"), MAX_AGES);
+    size(spec, "writeBack.maxDirty", MAX_L2, true);
+    whole_line(spec, "writeBack.maxDirty", false);
+    require(field(spec, "writeBack.maxDirty"), "type(self) == int || !self.matches('^0+%$')", "must be more than 0%");
+}
+
+fn period(schema: &mut Value, range: RangeInclusive<Duration>) {
+    let [min, max] = [*range.start(), *range.end()].map(Period::from);
+    let pattern = period::PATTERN;
+    require(
+        schema,
+        &format!(
+            "self.matches('{pattern}') && duration(self) >= duration('{min}') && duration(self) <= duration('{max}')"
+        ),
+        &format!("must be a time from {min} to {max}, in whole numbers with ms, s, m or h, such as 5s or 1m30s"),
+    );
 }
 
 fn selection(spec: &mut Value) {

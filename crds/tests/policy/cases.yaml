@@ -18,6 +18,10 @@
 - spec: {l1: {mode: Exclude, eviction: LRU, promoteAfterReads: 1}, l2: {mode: ReadOnly}}
 - spec: {allowedNamespaces: [db, team-*], nodeSelector: {example.com/a_b: ""}}
 - spec: {tolerations: [{operator: Exists}, {key: gpu, value: a, effect: NoSchedule}]}
+- spec: {l1: {mode: WriteBack}, l2: {mode: WriteBack}, claimLimits: {allowWriteBack: true}}
+- spec: {writeBack: {idleDelay: 0s, maxAge: 100ms, maxDirty: 64Ki}}
+- spec: {writeBack: {idleDelay: 1m30s, maxAge: 24h, maxDirty: 100%}}
+- spec: {writeBack: {maxAge: null, maxDirty: null}, claimLimits: null}
 - {name: a.b-7}
 - {name: aaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaa}
 - {refused: metadata.name, name: aaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaa}
@@ -57,13 +61,25 @@
 - {refused: l2.path, spec: {l2: {path: /mnt/../etc}}}
 - {refused: l2.path, spec: {l2: {path: /mnt/..}}}
 - {refused: l2.path, spec: {l2: {path: "/mnt/a\nb"}}}
-- {refused: l2.mode, spec: {l2: {mode: WriteBack}}}
+- {refused: l2.mode, spec: {l2: {mode: WriteBehind}}}
 - {refused: l1.mode, spec: {l1: {mode: writethrough}}}
 - {refused: l1.eviction, spec: {l1: {eviction: LFU}}}
 - {refused: l1.promoteAfterReads, spec: {l1: {promoteAfterReads: 0}}}
 - {refused: l1.promoteAfterReads, spec: {l1: {promoteAfterReads: 256}}}
 - {refused: sise, spec: {l1: {sise: 1Gi}}}
-- {refused: writeBack, spec: {writeBack: {maxAge: 60s}}}
+- {refused: writeBack.idleDelay, spec: {writeBack: {idleDelay: 5}}}
+- {refused: writeBack.idleDelay, spec: {writeBack: {idleDelay: -1s}}}
+- {refused: writeBack.idleDelay, spec: {writeBack: {idleDelay: 1.5s}}}
+- {refused: writeBack.idleDelay, spec: {writeBack: {idleDelay: 1d}}}
+- {refused: writeBack.maxAge, spec: {writeBack: {maxAge: 0s}}}
+- {refused: writeBack.maxAge, spec: {writeBack: {maxAge: 24h1ms}}}
+- {refused: writeBack.maxAge, spec: {writeBack: {maxAge: 99999999h}}}
+- {refused: writeBack.maxDirty, spec: {writeBack: {maxDirty: 0}}}
+- {refused: writeBack.maxDirty, spec: {writeBack: {maxDirty: 0%}}}
+- {refused: writeBack.maxDirty, spec: {writeBack: {maxDirty: 50}}}
+- {refused: writeBack.maxDirty, spec: {writeBack: {maxDirty: 101%}}}
+- {refused: writeBack.maxDirty, spec: {writeBack: {maxDirty: 1GB}}}
+- {refused: claimLimits.allowWriteBack, spec: {claimLimits: {allowWriteBack: "yes"}}}
 - {refused: l1, spec: {l1: 1Gi}}
 - {refused: allowedNamespaces, spec: {allowedNamespaces: [Team]}}
 - {refused: allowedNamespaces, spec: {allowedNamespaces: db}}

@@ -25,12 +25,14 @@ fn each_case_is_accepted_or_refused_with_its_fields_name() {
 
 #[test]
 fn a_policy_without_a_spec_has_the_documented_defaults() {
-    let PoolSettings { name, line_size, l1, l2, parent_cache } = read(HEAD).unwrap();
+    let PoolSettings { name, line_size, l1, l2, parent_cache, write_back } = read(HEAD).unwrap();
     assert_eq!((&*name, line_size), ("fast", 64 << 10));
     assert_eq!((l1.size, l1.promote_after_reads), (256 << 20, 2));
     assert_eq!((l2.path.to_str(), l2.size), (Some("/var/lib/larder/cache"), Amount::Percent(5)));
     assert_eq!([(l1.mode, l1.eviction), (l2.mode, l2.eviction)], [(Mode::WriteThrough, Eviction::Adaptive); 2]);
     assert_eq!((parent_cache.enabled, parent_cache.max_size), (true, Amount::Percent(100)));
+    assert_eq!([write_back.idle_delay, write_back.max_age].map(|time| time.as_millis()), [5000, 60_000]);
+    assert_eq!(write_back.dirty_bytes(1 << 30), 1 << 29);
 }
 
 #[test]
@@ -78,7 +80,8 @@ fn an_error_says_what_to_write() {
     let cases = [
         (format!("{HEAD}spec: {{l1: {{size: 32MB}}}}"), "write 32Mi"),
         (format!("{HEAD}spec: {{l1: {{sise: 1Gi}}}}"), "spec.l1: \"sise\" is not known; did you mean size?"),
-        (format!("{HEAD}spec: {{l2: {{mode: WriteBack}}}}"), "WriteThrough, WriteAround, ReadOnly, Exclude"),
+        (format!("{HEAD}spec: {{l2: {{mode: writeback}}}}"), "did you mean WriteBack?"),
+        (format!("{HEAD}spec: {{writeBack: {{maxAge: 1d}}}}"), "from 100ms to 24h"),
         (format!("{HEAD}spek: {{}}"), "did you mean spec?"),
         (format!("{HEAD}spec: {{}}\nspec: {{}}"), "not valid YAML"),
         (format!("{HEAD}---\n{HEAD}"), "holds 2 policies"),
