@@ -7,6 +7,7 @@ pub mod cluster;
 mod command;
 mod engine;
 mod pod;
+pub mod power;
 mod scenario;
 
 pub use claim::{Claim, ClaimBuilder, Format};
