@@ -4,11 +4,13 @@
 //! that a side does not know are ignored, so new optional ones need no new [`VERSION`].
 
 mod client;
+mod freeze;
 mod message;
 mod name;
 mod stats;
 
 pub use client::{Client, ClientError};
+pub use freeze::{FREEZE_LIMIT, FROZEN_DIR, FreezeNote};
 pub use message::{Attach, Attached, Envelope, ExportKind, Failure, FailureKind, Mode, Reply, Request};
 pub use name::{BadName, VolumeName};
 pub use stats::{Backlog, ParentStats, PoolStats, Stats, TierStats, Traffic, VolumeStats};

@@ -2,8 +2,17 @@
 
 use std::collections::BTreeMap;
 
-use crate::names::{GROUP, POLICY_ANNOTATION, UNCACHED_POOL, is_pool_name};
-use crate::text::quoted;
+use crate::names::{GROUP, L1_MODE_ANNOTATION, L2_MODE_ANNOTATION, POLICY_ANNOTATION, UNCACHED_POOL, is_pool_name};
+use crate::text::{advise, quoted};
+use crate::{Amount, CachePolicySpec, Mode, Size};
+
+const MODES: [(&str, Mode); 5] = [
+    ("WriteThrough", Mode::WriteThrough),
+    ("WriteBack", Mode::WriteBack),
+    ("WriteAround", Mode::WriteAround),
+    ("ReadOnly", Mode::ReadOnly),
+    ("Exclude", Mode::Exclude),
+];
 
 /// What a claim's annotations ask for.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -11,6 +20,9 @@ pub struct ClaimAnnotations {
     /// The pool to use in place of the class's: a policy's name or [`UNCACHED_POOL`], which is also what a value that
     /// can't be a name gives. It is safe as a file name.
     pub policy: Option<String>,
+    /// As they were asked for. [`modes`](Self::modes) holds them against the policy.
+    l1_mode: Option<Mode>,
+    l2_mode: Option<Mode>,
     /// Each is worth a Warning Event on the claim.
     pub warnings: Vec<AnnotationWarning>,
 }
@@ -19,7 +31,7 @@ pub struct ClaimAnnotations {
 pub enum AnnotationWarning {
     #[error(
         "the annotation {} is ignored: Larder reads only {POLICY_ANNOTATION}, whose value is the name of a \
-         CachePolicy or \"{UNCACHED_POOL}\"",
+         CachePolicy or \"{UNCACHED_POOL}\", and {L1_MODE_ANNOTATION} and {L2_MODE_ANNOTATION}, whose values are modes",
         quoted(.0)
     )]
     UnknownKey(String),
@@ -29,22 +41,60 @@ pub enum AnnotationWarning {
         quoted(.0)
     )]
     BadPolicyName(String),
+    #[error(
+        "the annotation {key} is {}, which is no mode, so the policy's applies: {}",
+        quoted(value), advise(value, &MODES.map(|(name, _)| name))
+    )]
+    BadMode { key: &'static str, value: String },
+    #[error(
+        "the annotation {0} asks for WriteBack, which the policy does not allow, so the policy's mode applies: choose \
+         WriteThrough, WriteAround, ReadOnly or Exclude, or have an administrator set claimLimits.allowWriteBack"
+    )]
+    WriteBackNotAllowed(&'static str),
 }
 
 impl ClaimAnnotations {
     pub fn parse(annotations: &BTreeMap<String, String>) -> Self {
         let mut parsed = Self::default();
         for (key, value) in annotations {
-            if key == POLICY_ANNOTATION && is_pool_name(value) {
-                parsed.policy = Some(value.clone());
-            } else if key == POLICY_ANNOTATION {
-                parsed.policy = Some(UNCACHED_POOL.to_owned());
-                parsed.warnings.push(AnnotationWarning::BadPolicyName(value.clone()));
-            } else if is_meant_for_larder(key) {
-                parsed.warnings.push(AnnotationWarning::UnknownKey(key.clone()));
+            match key.as_str() {
+                POLICY_ANNOTATION if is_pool_name(value) => parsed.policy = Some(value.clone()),
+                POLICY_ANNOTATION => {
+                    parsed.policy = Some(UNCACHED_POOL.to_owned());
+                    parsed.warnings.push(AnnotationWarning::BadPolicyName(value.clone()));
+                }
+                L1_MODE_ANNOTATION => parsed.l1_mode = parsed.mode(L1_MODE_ANNOTATION, value),
+                L2_MODE_ANNOTATION => parsed.l2_mode = parsed.mode(L2_MODE_ANNOTATION, value),
+                _ if is_meant_for_larder(key) => parsed.warnings.push(AnnotationWarning::UnknownKey(key.clone())),
+                _ => {}
             }
         }
         parsed
+    }
+
+    fn mode(&mut self, key: &'static str, value: &str) -> Option<Mode> {
+        let mode = MODES.iter().find(|(name, _)| *name == value).map(|&(_, mode)| mode);
+        if mode.is_none() {
+            self.warnings.push(AnnotationWarning::BadMode { key, value: value.to_owned() });
+        }
+        mode
+    }
+
+    /// The claim's modes for L1 and L2 under a policy, and a warning for each that it asked for and may not have.
+    pub fn modes(&self, policy: &CachePolicySpec) -> ([Mode; 2], Vec<AnnotationWarning>) {
+        let mut warnings = Vec::new();
+        let mut grant = |key, asked: Option<Mode>, usual: Mode, size: &Size| {
+            let mut mode = asked.unwrap_or(usual);
+            if mode == Mode::WriteBack && usual != Mode::WriteBack && !policy.claim_limits.allow_write_back {
+                warnings.push(AnnotationWarning::WriteBackNotAllowed(key));
+                mode = usual;
+            }
+            // A tier that is off holds nothing dirty, and must not start to if an edit turns it on.
+            if size.amount() == Ok(Amount::Bytes(0)) { mode.without_write_back() } else { mode }
+        };
+        let l1 = grant(L1_MODE_ANNOTATION, self.l1_mode, policy.l1.mode, &policy.l1.size);
+        let l2 = grant(L2_MODE_ANNOTATION, self.l2_mode, policy.l2.mode, &policy.l2.size);
+        ([l1, l2], warnings)
     }
 }
 
@@ -59,6 +109,8 @@ fn is_meant_for_larder(key: &str) -> bool {
 
 #[cfg(test)]
 mod tests {
+    use serde_json::json;
+
     use super::*;
 
     fn parse(key: &str, value: &str) -> ClaimAnnotations {
@@ -70,9 +122,39 @@ mod tests {
         for name in ["fast", "none"] {
             assert_eq!(
                 parse(POLICY_ANNOTATION, name),
-                ClaimAnnotations { policy: Some(name.into()), warnings: vec![] }
+                ClaimAnnotations { policy: Some(name.into()), ..ClaimAnnotations::default() }
             );
         }
+    }
+
+    fn modes(key: &str, value: &str, policy: serde_json::Value) -> ([Mode; 2], String) {
+        let parsed = parse(key, value);
+        let (modes, refused) = parsed.modes(&serde_json::from_value(policy).unwrap());
+        (modes, parsed.warnings.iter().chain(&refused).map(ToString::to_string).collect())
+    }
+
+    #[test]
+    fn a_claim_gets_write_back_only_where_the_policy_has_or_allows_it() {
+        use Mode::{ReadOnly, WriteBack, WriteThrough};
+        let ask = |policy| modes(L2_MODE_ANNOTATION, "WriteBack", policy);
+        let granted = ([WriteThrough, WriteBack], String::new());
+        assert_eq!(ask(json!({"claimLimits": {"allowWriteBack": true}})), granted);
+        assert_eq!(ask(json!({"l2": {"mode": "WriteBack"}})), granted);
+        assert_eq!(ask(json!({"l2": {"mode": "WriteBack", "size": 0}})).0, [WriteThrough; 2]);
+        let (modes, warning) = ask(json!({"l1": {"mode": "WriteBack"}, "l2": {"mode": "ReadOnly"}}));
+        assert_eq!(modes, [WriteBack, ReadOnly]);
+        assert!(warning.contains("claimLimits.allowWriteBack"), "{warning}");
+    }
+
+    #[test]
+    fn every_mode_is_read_as_a_policy_spells_it_and_a_wrong_one_leaves_the_policys() {
+        for (name, mode) in MODES {
+            assert_eq!(json!(mode), name);
+            assert_eq!(modes(L1_MODE_ANNOTATION, name, json!({"l1": {"mode": "WriteBack"}})).0[0], mode);
+        }
+        let (modes, warning) = modes(L1_MODE_ANNOTATION, "write-back", json!({"l1": {"mode": "Exclude"}}));
+        assert_eq!(modes[0], Mode::Exclude);
+        assert!(warning.contains("did you mean WriteBack?") && warning.contains("ReadOnly"), "{warning}");
     }
 
     #[test]
@@ -85,7 +167,7 @@ mod tests {
     #[test]
     fn a_misspelt_key_is_ignored_with_a_warning_that_names_the_right_one() {
         for key in
-            ["larder.dev/polcy", "larder.dev/Policy", "larder.dev/l1-mode", "larder.io/policy", "larder.dev.policy"]
+            ["larder.dev/polcy", "larder.dev/Policy", "larder.dev/accept-loss", "larder.io/policy", "larder.dev.policy"]
         {
             let parsed = parse(key, "fast");
             assert_eq!(parsed.policy, None);

@@ -21,6 +21,6 @@ pub use policy::{
 pub use size::{Amount, Size, SizeError};
 pub use snapshot::{CachedSnapshot, CachedSnapshotSpec, CachedSnapshotStatus};
 pub use volume::{
-    CachedVolume, CachedVolumeSpec, CachedVolumeStatus, ClaimName, Contents, DirectoryOrigin, Lifecycle, VolumeOrigin,
-    VolumeOwner, VolumeSource, VolumeStatistics,
+    AbandonedCache, CachedVolume, CachedVolumeSpec, CachedVolumeStatus, ClaimName, Contents, DirectoryOrigin,
+    Lifecycle, VolumeOrigin, VolumeOwner, VolumeSource, VolumeStatistics,
 };

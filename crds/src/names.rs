@@ -14,6 +14,13 @@ pub const UNCACHED_POOL: &str = "none";
 /// The claim annotation that chooses a policy.
 pub const POLICY_ANNOTATION: &str = "larder.dev/policy";
 
+/// The claim annotations that choose each tier's mode.
+pub const L1_MODE_ANNOTATION: &str = "larder.dev/l1-mode";
+pub const L2_MODE_ANNOTATION: &str = "larder.dev/l2-mode";
+
+/// The annotation on a `CachedVolume` by which an administrator gives up the dirty data of the generation that it names.
+pub const ACCEPT_LOSS_ANNOTATION: &str = "larder.dev/accept-loss";
+
 /// The label that names the pool of an engine's DaemonSet and pods.
 pub const POOL_LABEL: &str = "larder.dev/pool";
 

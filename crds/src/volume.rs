@@ -7,6 +7,8 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use crate::Mode;
+
 /// One volume: where its data lives, which node has it, and how its cache is doing. Only Larder writes it.
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[kube(
@@ -23,6 +25,9 @@ use serde::{Deserialize, Serialize};
     printcolumn = r#"{"name":"Policy","type":"string","jsonPath":".spec.owner.pool"}"#,
     printcolumn = r#"{"name":"Mode","type":"string","jsonPath":".status.mode"}"#,
     printcolumn = r#"{"name":"Hit%","type":"integer","jsonPath":".status.statistics.hitPercent"}"#,
+    printcolumn = r#"{"name":"Dirty","type":"integer","jsonPath":".status.statistics.dirtyBytes"}"#,
+    printcolumn = r#"{"name":"Dirty-Age","type":"integer","jsonPath":".status.statistics.dirtyAgeSeconds"}"#,
+    printcolumn = r#"{"name":"Flush-Time","type":"integer","jsonPath":".status.statistics.flushSeconds"}"#,
     printcolumn = r#"{"name":"State","type":"string","jsonPath":".spec.state"}"#,
     printcolumn = r#"{"name":"Age","type":"date","jsonPath":".metadata.creationTimestamp"}"#,
     printcolumn = r#"{"name":"Problem","type":"string","jsonPath":".status.problem","priority":1}"#
@@ -53,6 +58,19 @@ pub struct CachedVolumeSpec {
     pub owner: Option<VolumeOwner>,
     /// Counts the times that the volume has been given an owner.
     #[serde(default)]
+    pub generation: i64,
+    /// Earlier owners whose dirty data an administrator gave up, and which have not been seen to drop it.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub abandoned: Vec<AbandonedCache>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub struct AbandonedCache {
+    /// The node's name.
+    pub node: String,
+    /// The policy whose engine served the volume there.
+    pub pool: String,
+    /// The generation whose loss was accepted.
     pub generation: i64,
 }
 
@@ -112,7 +130,7 @@ pub enum Contents {
     Resizing,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct VolumeOwner {
     /// The node's name.
@@ -123,6 +141,19 @@ pub struct VolumeOwner {
     pub pool: String,
     /// Where the kubelet has the volume staged.
     pub staging_path: String,
+    /// The mode of L1 that the engine is asked for. It stays for as long as this owner does.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub l1_mode: Option<Mode>,
+    /// The same for L2.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub l2_mode: Option<Mode>,
+    /// Whether the node may hold writes that the origin lacks. If so, no other gets the volume until this one has written
+    /// them out or an administrator has accepted their loss.
+    #[serde(default)]
+    pub may_be_dirty: bool,
+    /// Whether the volume is unmounted, and stays only for the sake of its dirty data.
+    #[serde(default)]
+    pub leaving: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -157,6 +188,22 @@ pub struct VolumeStatistics {
     pub parent_hit_bytes: i64,
     /// Bytes fetched from the origin.
     pub origin_read_bytes: i64,
+    /// Bytes that were written and that the origin lacks.
+    pub dirty_bytes: i64,
+    /// The age of the oldest of them.
+    pub dirty_age_seconds: i64,
+    /// An estimate of the time that writing them out would take.
+    pub flush_seconds: i64,
+}
+
+impl CachedVolumeSpec {
+    pub fn may_be_dirty(&self) -> bool {
+        self.owner.as_ref().is_some_and(|owner| owner.may_be_dirty)
+    }
+
+    pub fn has_abandoned(&self, node: &str, pool: &str) -> bool {
+        self.abandoned.iter().any(|cache| cache.node == node && cache.pool == pool)
+    }
 }
 
 impl VolumeOrigin {

@@ -5,12 +5,13 @@
 
 use std::path::PathBuf;
 
-use larder_control::{ClientError, FailureKind};
+use larder_control::{ClientError, Failure, FailureKind};
 use larder_origin::{ErrorKind, OriginError};
 use tonic::{Code, Status};
 
 use crate::host::HostError;
 use crate::id::Id;
+use crate::loss::Stranded;
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -60,6 +61,12 @@ pub enum Error {
          node.kubernetes.io/out-of-service=nodeshutdown:NoExecute"
     )]
     OwnedElsewhere(String),
+    #[error(transparent)]
+    Stranded(Box<Stranded>),
+    #[error("the source can't be copied yet: {0}")]
+    SourceStranded(Box<Stranded>),
+    #[error("the origin does not have all of the volume's writes yet: {0}")]
+    Destaging(String),
     #[error("the volume is in a directory of node {0}, and can be used only there")]
     WrongNode(String),
     #[error("the volume is still mounted at {}; it is free once that pod is gone", .0.display())]
@@ -122,6 +129,7 @@ impl Error {
             Self::Busy(_) => Code::Aborted,
             Self::InUse(_)
             | Self::OwnedElsewhere(_)
+            | Self::Stranded(_)
             | Self::WrongNode(_)
             | Self::Published(_)
             | Self::NoSharedDirectory(_)
@@ -133,6 +141,8 @@ impl Error {
             Self::SourceOutOfReach(_) | Self::NotPlaced { .. } => Code::ResourceExhausted,
             Self::NoNode
             | Self::SourceDown(_)
+            | Self::SourceStranded(_)
+            | Self::Destaging(_)
             | Self::Pending { .. }
             | Self::NoEngine { .. }
             | Self::Api(_)
@@ -140,6 +150,7 @@ impl Error {
             | Self::Stopped(_) => Code::Unavailable,
             Self::Engine { cause: ClientError::Refused(failure), .. } => match failure.kind {
                 FailureKind::Busy => Code::Aborted,
+                FailureKind::Dirty => Code::Unavailable,
                 _ => Code::Internal,
             },
             Self::Engine { .. } => Code::Unavailable,
@@ -149,6 +160,14 @@ impl Error {
                 _ => Code::Internal,
             },
             Self::NotCopied { .. } | Self::Host(_) => Code::Internal,
+        }
+    }
+
+    /// An engine's answer that it did not do what was asked.
+    pub fn refusal(&self) -> Option<&Failure> {
+        match self {
+            Self::Engine { cause: ClientError::Refused(failure), .. } => Some(failure),
+            _ => None,
         }
     }
 

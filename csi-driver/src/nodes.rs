@@ -81,7 +81,7 @@ fn is_ready(node: &Node) -> bool {
 
 /// A node that has merely stopped reporting may still be writing, so silence proves nothing. Somebody must have said
 /// that it is off: by deleting its Node, or by the taint, which Kubernetes too heeds only on a node that is not Ready.
-fn is_gone(owner: &VolumeOwner, node: Option<&Node>) -> bool {
+pub fn is_gone(owner: &VolumeOwner, node: Option<&Node>) -> bool {
     let Some(node) = node.filter(|node| node.metadata.uid.as_ref() == Some(&owner.node_uid)) else { return true };
     let mut taints = node.spec.iter().flat_map(|spec| spec.taints.iter().flatten());
     !is_ready(node) && taints.any(|taint| taint.key == OUT_OF_SERVICE)
@@ -103,7 +103,7 @@ mod tests {
     }
 
     fn owner() -> VolumeOwner {
-        VolumeOwner { node: "a".into(), node_uid: "1".into(), pool: "fast".into(), staging_path: "/s".into() }
+        VolumeOwner { node: "a".into(), node_uid: "1".into(), ..VolumeOwner::default() }
     }
 
     #[test]

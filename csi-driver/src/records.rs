@@ -160,6 +160,15 @@ impl<R: Record> Records<R> {
         ask(self.0.patch_status(id.as_str(), &PatchParams::default(), &patch)).await.map(drop)
     }
 
+    /// The same, unless the record has changed since it was `seen`. Says whether it had not.
+    pub async fn report_if_unchanged(&self, id: &Id, seen: &R, status: Value) -> Result<bool> {
+        let patch = Patch::Merge(json!({"metadata": {"resourceVersion": seen.resource_version()}, "status": status}));
+        match ask(self.0.patch_status(id.as_str(), &PatchParams::default(), &patch)).await {
+            Err(Error::Api(kube::Error::Api(status))) if status.is_conflict() || status.is_not_found() => Ok(false),
+            result => result.map(|_| true),
+        }
+    }
+
     /// Removes a record that has no data. A later record of the same name is left alone.
     pub async fn remove(&self, id: &Id, record: &R) -> Result<()> {
         let unprotect = |found: &mut R| {

@@ -70,11 +70,12 @@ impl NodeView {
 pub struct Staged {
     pub pool: String,
     pub node: String,
+    pub may_be_dirty: bool,
 }
 
 impl Staged {
     pub fn of(volume: CachedVolume) -> Option<Self> {
-        volume.spec.owner.map(|owner| Self { pool: owner.pool, node: owner.node })
+        volume.spec.owner.map(|owner| Self { pool: owner.pool, node: owner.node, may_be_dirty: owner.may_be_dirty })
     }
 }
 
@@ -83,10 +84,12 @@ impl Staged {
 pub struct Usage(BTreeMap<String, BTreeMap<String, usize>>);
 
 impl Usage {
-    /// A volume whose node has left the cluster has no engine to protect, and is not counted.
+    /// A volume whose node has left the cluster has no engine to protect, and is not counted. One that may be dirty
+    /// is: should its node return, only its pool's engine can write it out.
     pub fn count(volumes: impl IntoIterator<Item = Staged>, nodes: &BTreeMap<String, NodeView>) -> Self {
         let mut usage = Self::default();
-        for Staged { pool, node } in volumes.into_iter().filter(|staged| nodes.contains_key(&staged.node)) {
+        let counts = |staged: &Staged| staged.may_be_dirty || nodes.contains_key(&staged.node);
+        for Staged { pool, node, .. } in volumes.into_iter().filter(counts) {
             *usage.0.entry(pool).or_default().entry(node).or_default() += 1;
         }
         usage
@@ -210,6 +213,13 @@ mod tests {
         let owner = json!({"apiVersion": "apps/v1", "kind": "DaemonSet", "name": "larder-node", "uid": "1"});
         let metadata = json!({"uid": "2", "ownerReferences": [owner]});
         PodView::of(from_value(json!({"metadata": metadata, "spec": spec, "status": status})).unwrap()).unwrap()
+    }
+
+    #[test]
+    fn a_volume_on_a_departed_node_keeps_its_pool_only_if_it_may_be_dirty() {
+        let staged = |pool: &str, may_be_dirty| Staged { pool: pool.into(), node: "gone".into(), may_be_dirty };
+        let usage = Usage::count([staged("clean", false), staged("dirty", true)], &BTreeMap::new());
+        assert_eq!(usage.pools().collect::<Vec<_>>(), ["dirty"]);
     }
 
     #[test]

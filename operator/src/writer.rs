@@ -99,14 +99,14 @@ impl Writer {
         }
     }
 
-    /// Fails if a volume is staged on a node of the cluster, in this pool or in any.
+    /// Fails if a volume is staged on a node of the cluster or may be dirty on any, in this pool or in any.
     pub async fn refuse_if_staged(&self, pool: Option<&str>) -> Result<(), Error> {
         const NAMED: usize = 5;
         let nodes = self.nodes.list_metadata(&ListParams::default()).await?;
         let nodes: BTreeSet<String> = nodes.iter().map(ResourceExt::name_any).collect();
         let volumes = self.volumes.list(&ListParams::default()).await?;
         let staged = volumes.iter().filter_map(|volume| {
-            let owner = volume.spec.owner.as_ref().filter(|owner| nodes.contains(&owner.node))?;
+            let owner = volume.spec.owner.as_ref().filter(|owner| owner.may_be_dirty || nodes.contains(&owner.node))?;
             let claim = volume.spec.claim.as_ref().map(|claim| format!("{}/{}", claim.namespace, claim.name));
             let name = claim.unwrap_or_else(|| volume.name_any());
             pool.is_none_or(|pool| pool == owner.pool).then(|| format!("{name} on {}", owner.node))

@@ -32,6 +32,15 @@ spec:
     - jsonPath: .status.statistics.hitPercent
       name: Hit%
       type: integer
+    - jsonPath: .status.statistics.dirtyBytes
+      name: Dirty
+      type: integer
+    - jsonPath: .status.statistics.dirtyAgeSeconds
+      name: Dirty-Age
+      type: integer
+    - jsonPath: .status.statistics.flushSeconds
+      name: Flush-Time
+      type: integer
     - jsonPath: .spec.state
       name: State
       type: string
@@ -50,6 +59,28 @@ spec:
           spec:
             description: "One volume: where its data lives, which node has it, and how its cache is doing. Only Larder writes it."
             properties:
+              abandoned:
+                description: >-
+                  Earlier owners whose dirty data an administrator gave up, and which have not
+                  been seen to drop it.
+                items:
+                  properties:
+                    generation:
+                      description: The generation whose loss was accepted.
+                      format: int64
+                      type: integer
+                    node:
+                      description: The node's name.
+                      type: string
+                    pool:
+                      description: The policy whose engine served the volume there.
+                      type: string
+                  required:
+                  - generation
+                  - node
+                  - pool
+                  type: object
+                type: array
               capacityBytes:
                 description: >-
                   The volume's size. The origin and the filesystem grow to it on the node that
@@ -117,6 +148,40 @@ spec:
                 description: The one node that may have the volume attached.
                 nullable: true
                 properties:
+                  l1Mode:
+                    description: >-
+                      The mode of L1 that the engine is asked for. It stays for as long as this owner
+                      does.
+                    enum:
+                    - WriteThrough
+                    - WriteBack
+                    - WriteAround
+                    - ReadOnly
+                    - Exclude
+                    - null
+                    nullable: true
+                    type: string
+                  l2Mode:
+                    description: The same for L2.
+                    enum:
+                    - WriteThrough
+                    - WriteBack
+                    - WriteAround
+                    - ReadOnly
+                    - Exclude
+                    - null
+                    nullable: true
+                    type: string
+                  leaving:
+                    default: false
+                    description: Whether the volume is unmounted, and stays only for the sake of its dirty data.
+                    type: boolean
+                  mayBeDirty:
+                    default: false
+                    description: |-
+                      Whether the node may hold writes that the origin lacks. If so, no other gets the volume until this one has written
+                      them out or an administrator has accepted their loss.
+                    type: boolean
                   node:
                     description: The node's name.
                     type: string
@@ -181,6 +246,21 @@ spec:
                 description: Traffic since the volume was attached or its engine last started.
                 nullable: true
                 properties:
+                  dirtyAgeSeconds:
+                    default: 0
+                    description: The age of the oldest of them.
+                    format: int64
+                    type: integer
+                  dirtyBytes:
+                    default: 0
+                    description: Bytes that were written and that the origin lacks.
+                    format: int64
+                    type: integer
+                  flushSeconds:
+                    default: 0
+                    description: An estimate of the time that writing them out would take.
+                    format: int64
+                    type: integer
                   hitPercent:
                     description: >-
                       The share of the bytes read that came from the cache. Absent before the first

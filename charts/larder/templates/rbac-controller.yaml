@@ -10,7 +10,9 @@ metadata:
   name: larder-controller
   labels: {{- include "larder.labels" . | nindent 4 }}
 rules:
-  - {apiGroups: [larder.dev], resources: [cachedvolumes, cachedsnapshots], verbs: [get, list, create, patch, delete]}
+  - {apiGroups: [larder.dev], resources: [cachedvolumes, cachedsnapshots], verbs: [get, list, watch, create, patch, delete]}
+  - {apiGroups: [larder.dev], resources: [cachedvolumes/status], verbs: [patch]}
+  - {apiGroups: [events.k8s.io], resources: [events], verbs: [create, patch]}
   - {apiGroups: [""], resources: [nodes], verbs: [get, list, watch]}
   - {apiGroups: [storage.k8s.io], resources: [csinodes], verbs: [get, list, watch]}
   # The rest is for the sidecars.

@@ -111,6 +111,13 @@ pub enum Mode {
     Exclude,
 }
 
+impl Mode {
+    /// The nearest mode that holds no dirty data.
+    pub fn without_write_back(self) -> Self {
+        if self == Self::WriteBack { Self::WriteThrough } else { self }
+    }
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub enum Eviction {
     #[default]

@@ -1,6 +1,7 @@
 //! The controller service. It holds no state, and touches nothing but the API server.
 
 mod errand;
+mod orphans;
 mod service;
 mod snapshot;
 mod volume;
@@ -46,5 +47,8 @@ pub async fn run_controller(args: ControllerArgs) -> Result<(), ServeError> {
     tracing::info!(socket = %args.socket.display(), "serving the CSI controller");
     let router =
         Server::builder().add_service(IdentityServer::new(Identity)).add_service(ControllerServer::new(controller));
-    serve::until_terminated(router, incoming).await
+    let orphans = tokio::spawn(orphans::run(client));
+    let result = serve::until_terminated(router, incoming).await;
+    orphans.abort();
+    result
 }

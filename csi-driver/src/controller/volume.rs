@@ -67,13 +67,14 @@ impl Controller {
 
     pub(super) async fn deprovision(&self, id: &Id) -> Result<()> {
         let Some(seen) = self.volumes.get(id).await? else { return Ok(()) };
-        let lost = match &seen.spec.owner {
-            Some(owner) => self.nodes.has_lost(owner).await?,
+        let free = match &seen.spec.owner {
+            // Deleting a volume that is only waiting to be rid of its dirty data accepts the loss of that.
+            Some(owner) => owner.leaving || self.nodes.has_lost(owner).await?,
             None => false,
         };
         // The swap that condemns the volume also proves that no node took it meanwhile.
         self.delete(&self.volumes, id, |volume| match volume.spec.owner.take() {
-            Some(owner) if !lost || volume.spec.generation != seen.spec.generation => Err(Error::InUse(owner.node)),
+            Some(owner) if !free || volume.spec.generation != seen.spec.generation => Err(Error::InUse(owner.node)),
             _ => Ok(()),
         })
         .await
@@ -136,6 +137,7 @@ impl Order {
             contents,
             owner: None,
             generation: 0,
+            abandoned: Vec::new(),
         }
     }
 }

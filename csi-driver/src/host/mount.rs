@@ -10,6 +10,7 @@ use rustix::fs::{AtFlags, CWD, FileType, StatVfs, StatVfsMountFlags, StatxAttrib
 use rustix::io::Errno;
 use rustix::mount::{MoveMountFlags, OpenTreeFlags, UnmountFlags};
 
+use super::command::{BRIEF, Tool};
 use super::device::DeviceNumber;
 use super::{Doing, HostError};
 
@@ -56,6 +57,19 @@ pub fn is_read_only(path: &Path) -> Result<bool, HostError> {
 /// Writes out all that the kernel holds for the filesystem at `path`.
 pub fn sync(path: &Path) -> Result<(), HostError> {
     rustix::fs::syncfs(File::open(path).doing("open", path)?).doing("flush", path)
+}
+
+/// Syncs the filesystem at `path`, and makes every write to it wait until it is thawed.
+pub fn freeze(path: &Path) -> Result<(), HostError> {
+    Tool::new("fsfreeze", &["--freeze"]).arg(path).run(BRIEF).map(drop)
+}
+
+/// Succeeds too if the filesystem is not frozen.
+pub fn thaw(path: &Path) -> Result<(), HostError> {
+    match Tool::new("fsfreeze", &["--unfreeze"]).arg(path).run(BRIEF) {
+        Err(HostError::Failed { output, .. }) if output.ends_with("Invalid argument") => Ok(()),
+        result => result.map(drop),
+    }
 }
 
 /// Makes a directory or device appear at `target`, which is created if need be.

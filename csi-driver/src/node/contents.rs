@@ -4,11 +4,12 @@ use std::path::{Path, PathBuf};
 
 use larder_crds::{CachedVolume, Contents};
 
-use super::events::Warning;
+use super::engines::Engine;
 use super::stage::Staging;
 use super::{Plugin, blocking};
 use crate::access::{Form, MountRequest};
 use crate::error::{Error, Result};
+use crate::events::Warning;
 use crate::host::{Filesystem, HostError, Signature, mount, unmounted_ext4};
 use crate::id::Id;
 
@@ -17,6 +18,7 @@ pub struct Attached<'a> {
     pub plugin: &'a Plugin,
     pub id: &'a Id,
     pub volume: &'a CachedVolume,
+    pub engine: &'a Engine,
     pub device: &'a Path,
     pub staging: &'a Staging,
 }
@@ -61,7 +63,7 @@ impl Attached<'_> {
             let Err(cause) = grown else { return Ok(()) };
             error = cause;
         }
-        self.plugin.warn(self.volume.spec.claim.as_ref(), &Warning::FilesystemNotGrown(error.to_string())).await;
+        self.plugin.events.warn(self.volume.spec.claim.as_ref(), &Warning::FilesystemNotGrown(error.to_string())).await;
         Ok(())
     }
 
@@ -83,7 +85,11 @@ impl Attached<'_> {
     }
 
     async fn record(&self, contents: Contents) -> Result<()> {
-        self.plugin.edit_as_owner(self.id, self.volume, |spec| spec.contents = contents).await
+        if self.volume.spec.may_be_dirty() {
+            // The record outlives this node's cache, so it must be true of the origin alone.
+            self.engine.flush(self.id).await?;
+        }
+        self.plugin.edit_as_owner(self.id, self.volume, |volume| volume.spec.contents = contents).await
     }
 
     async fn on_host<T: Send + 'static>(

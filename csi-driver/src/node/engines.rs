@@ -6,9 +6,12 @@ use std::time::Duration;
 
 use larder_control::{Attach, Attached, Client, ClientError, ExportKind, FailureKind, Stats, VolumeStats};
 use larder_crds::names::is_pool_name;
+use larder_crds::{Mode, VolumeOwner};
 use tokio::time::{Instant, sleep};
 
 use super::blocking;
+use super::freezer::Freezer;
+use super::receipts::Receipts;
 use crate::error::{Error, Result};
 use crate::id::Id;
 
@@ -18,6 +21,16 @@ const RETRY: Duration = Duration::from_millis(200);
 
 /// An engine that takes longer to give its statistics counts as silent.
 const STATS_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// A flush that takes longer is given up, and asked for again with whatever needed it.
+const FLUSH_PATIENCE: Duration = Duration::from_secs(3600);
+
+/// What a pool keeps of a volume that it detaches.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Keep {
+    Lines,
+    Nothing,
+}
 
 pub struct Engines {
     pools_dir: PathBuf,
@@ -52,6 +65,14 @@ impl Engine {
         matches!(self.state_dir.try_exists(), Ok(false))
     }
 
+    pub fn receipts(&self) -> Receipts {
+        Receipts::new(&self.state_dir)
+    }
+
+    pub fn freezer(&self) -> Freezer {
+        Freezer::new(&self.state_dir)
+    }
+
     /// Asks once.
     pub async fn stats(&self) -> Result<Stats> {
         self.call(|client| client.with_timeout(STATS_TIMEOUT).stats(None)).await
@@ -69,23 +90,42 @@ impl Engine {
         Ok(self.stats_soon().await?.volumes.into_iter().find(|volume| volume.name == id.in_engine()))
     }
 
-    pub async fn attach(&self, id: &Id, origin: String) -> Result<Attached> {
-        let export = Some(ExportKind::Fuse);
-        let attach = Attach { name: id.in_engine(), origin, parent_id: None, export, keep_cache: false };
+    /// The engine keeps the volume's old lines only if the origin proves that nobody has opened it since.
+    pub async fn attach(&self, id: &Id, origin: String, owner: &VolumeOwner) -> Result<Attached> {
+        let [l1_mode, l2_mode] = [owner.l1_mode, owner.l2_mode].map(|mode| Some(in_engine(mode.unwrap_or_default())));
+        let (export, plain) = (Some(ExportKind::Fuse), Attach::new(id.in_engine(), origin));
+        let attach = Attach { export, keep_cache: true, l1_mode, l2_mode, ..plain };
         self.insist(move |client| client.attach(attach.clone())).await
     }
 
     /// Succeeds only if the volume is certain not to be attached here.
-    pub async fn detach(&self, id: &Id) -> Result<()> {
+    pub async fn detach(&self, id: &Id, keep: Keep) -> Result<()> {
+        let name = id.in_engine();
+        self.if_attached(move |client| client.detach(name.clone(), keep == Keep::Nothing)).await
+    }
+
+    pub async fn detach_accepting_loss(&self, id: &Id) -> Result<()> {
+        let name = id.in_engine();
+        self.if_attached(move |client| client.detach_accepting_loss(name.clone(), true)).await
+    }
+
+    /// Returns once the origin has every write that was acknowledged before the call.
+    pub async fn flush(&self, id: &Id) -> Result<()> {
+        let name = id.in_engine();
+        self.if_attached(move |client| client.flush(name.clone(), FLUSH_PATIENCE)).await
+    }
+
+    async fn if_attached(
+        &self,
+        request: impl Fn(Client) -> Result<(), ClientError> + Clone + Send + 'static,
+    ) -> Result<()> {
         if self.has_no_state() {
             return Ok(());
         }
-        let name = id.in_engine();
-        self.insist(move |client| match client.detach(name.clone(), true) {
-            Err(ClientError::Refused(failure)) if failure.kind == FailureKind::NotFound => Ok(()),
+        match self.insist(request).await {
+            Err(error) if error.refusal().is_some_and(|refusal| refusal.kind == FailureKind::NotFound) => Ok(()),
             result => result,
-        })
-        .await
+        }
     }
 
     pub async fn grow(&self, id: &Id, size: u64) -> Result<Attached> {
@@ -98,6 +138,12 @@ impl Engine {
         self.insist(move |client| client.snapshot(name.clone(), snapshot.clone())).await
     }
 
+    pub async fn snapshot_once(&self, id: &Id, snapshot: String) -> Result<()> {
+        let name = id.in_engine();
+        self.call(move |client| client.snapshot(name, snapshot)).await
+    }
+
+    /// Dirty data is not waited for here: the caller has progress to report, and a lock to let go of.
     async fn insist<T: Send + 'static>(
         &self,
         request: impl Fn(Client) -> Result<T, ClientError> + Clone + Send + 'static,
@@ -105,6 +151,7 @@ impl Engine {
         let deadline = Instant::now() + PATIENCE;
         loop {
             match self.call(request.clone()).await {
+                Err(error) if error.refusal().is_some_and(|it| it.kind == FailureKind::Dirty) => return Err(error),
                 Err(error) if error.is_passing() && Instant::now() < deadline => sleep(RETRY).await,
                 result => return result,
             }
@@ -123,5 +170,15 @@ impl Engine {
             })
         })
         .await
+    }
+}
+
+fn in_engine(mode: Mode) -> larder_control::Mode {
+    match mode {
+        Mode::WriteThrough => larder_control::Mode::WriteThrough,
+        Mode::WriteBack => larder_control::Mode::WriteBack,
+        Mode::WriteAround => larder_control::Mode::WriteAround,
+        Mode::ReadOnly => larder_control::Mode::ReadOnly,
+        Mode::Exclude => larder_control::Mode::Exclude,
     }
 }

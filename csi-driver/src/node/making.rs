@@ -2,13 +2,12 @@
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use k8s_openapi::jiff::Timestamp;
-use larder_crds::{CachedSnapshot, CachedVolume, Contents, Lifecycle, VolumeOrigin, VolumeSource};
-use larder_origin::{ErrorKind, OriginError, SnapshotInfo, Store};
+use larder_crds::{CachedSnapshot, CachedVolume, Lifecycle, VolumeOrigin, VolumeSource};
+use larder_origin::{OriginError, SnapshotInfo, Store};
 
-use super::stage::Staging;
-use super::{Plugin, blocking};
+use super::Plugin;
 use crate::capacity::{signed, unsigned};
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::id::Id;
 use crate::records::Record;
 
@@ -85,46 +84,13 @@ impl Errand for CachedSnapshot {
 }
 
 impl Plugin {
-    /// Takes a snapshot that holds all that was written to the volume before the call, unless it exists already.
-    async fn cut(&self, origin: &VolumeOrigin, source: &str, snapshot: String) -> Result<SnapshotInfo> {
-        match self.in_store(origin, &snapshot, Store::snapshot_info).await {
-            Err(Error::Origin(error)) if error.kind() == ErrorKind::NotFound => {}
-            result => return result,
-        }
-        let source = CachedVolume::id("the source", source)?;
-        let _held = self.locks.hold(&source).await?;
-        let volume = self.volumes.ready(&source).await?;
-        if volume.spec.contents == Contents::Resizing {
-            // A copy would not know that it needs repair.
-            return Err(Error::SourceDown("growing its filesystem was interrupted".into()));
-        }
-        if let Some(owner) = self.holding(&volume) {
-            let engine = self.engines.of(&owner.pool)?;
-            if let Some(served) = engine.volume(&source).await? {
-                if let Some(fault) = served.fault {
-                    return Err(Error::SourceDown(fault));
-                }
-                let staging = Staging(owner.staging_path.clone().into());
-                blocking(move || staging.sync()).await?;
-                engine.snapshot(&source, snapshot.clone()).await?;
-            }
-        } else if let Some(owner) = &volume.spec.owner
-            && !self.nodes.has_lost(owner).await?
-        {
-            // Only that node can flush it. The controller will hand it the errand.
-            return Err(Error::Busy(source));
-        }
-        // If the engine has taken the snapshot, this only describes it.
-        self.in_store(origin, &snapshot, move |store, name| store.snapshot(source.as_str(), name)).await
-    }
-
     async fn erase_snapshot(&self, origin: &VolumeOrigin, snapshot: String) -> Result<()> {
         self.in_store(origin, &snapshot, Store::delete_snapshot).await?;
         self.stores.collect_soon();
         Ok(())
     }
 
-    async fn in_store<T: Send + 'static>(
+    pub(super) async fn in_store<T: Send + 'static>(
         &self,
         origin: &VolumeOrigin,
         name: &impl ToString,

@@ -1,9 +1,11 @@
 //! The node plugin: serves the kubelet, does the controller's errands, and watches over this node's volumes.
 
 mod contents;
+mod cut;
+mod detach;
 mod engines;
 mod errands;
-mod events;
+mod freezer;
 mod links;
 mod locks;
 mod making;
@@ -11,9 +13,11 @@ mod monitor;
 mod ownership;
 mod pool;
 mod publish;
+mod receipts;
 mod registration;
 mod service;
 mod stage;
+mod status;
 mod stores;
 mod usage;
 
@@ -33,7 +37,9 @@ use self::locks::Locks;
 use self::publish::Publications;
 use self::stores::Stores;
 use crate::error::{Error, Result};
+use crate::events::Events;
 use crate::identity::Identity;
+use crate::loss::Orphans;
 use crate::nodes::{Nodes, label_of};
 use crate::proto::csi::identity_server::IdentityServer;
 use crate::proto::csi::node_server::NodeServer;
@@ -65,7 +71,9 @@ struct Plugin {
     name: String,
     label: String,
     client: Client,
+    events: Events,
     nodes: Nodes,
+    orphans: Orphans,
     volumes: Records<CachedVolume>,
     engines: Engines,
     stores: Stores,
@@ -81,6 +89,7 @@ pub async fn run_node(args: NodeArgs) -> Result<(), ServeError> {
     let registered = Arc::new(AtomicBool::new(false));
     serve::answer_probes(args.health_address, registered.clone()).await?;
 
+    plugin.thaw_leftovers();
     let mut background = JoinSet::new();
     background.spawn(registration::offer(&args.kubelet_dir, &endpoint, registered)?);
     let (own_volumes, volume_errands) = errands::watch::<CachedVolume>(plugin.clone());
@@ -100,9 +109,13 @@ impl Plugin {
     fn new(args: &NodeArgs, client: Client) -> Result<Self, ServeError> {
         let host_root =
             args.host_root.canonicalize().map_err(|cause| ServeError::Path { path: args.host_root.clone(), cause })?;
+        let label = label_of(&args.node_name);
+        let events = Events::new(&client, &label);
         Ok(Self {
             name: args.node_name.clone(),
-            label: label_of(&args.node_name),
+            label,
+            orphans: Orphans::new(&client, events.clone()),
+            events,
             nodes: Nodes::new(&client),
             volumes: Records::new(&client),
             client,

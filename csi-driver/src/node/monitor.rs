@@ -1,38 +1,47 @@
 //! Watching over this node's volumes: their statistics and troubles, and whatever a crash or a reboot left behind.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
 use kube::ResourceExt;
 use kube::runtime::reflector::Store as Mirror;
-use larder_control::{Stats, Traffic, VolumeStats};
-use larder_crds::{CachedVolume, CachedVolumeStatus, VolumeOwner, VolumeStatistics};
+use larder_control::Stats;
+use larder_crds::names::ACCEPT_LOSS_ANNOTATION;
+use larder_crds::{CachedVolume, CachedVolumeStatus, Lifecycle, VolumeOwner};
 use serde_json::json;
 use tokio::time::{Instant, sleep};
 
 use super::Plugin;
+use super::detach::is_stuck;
 use super::engines::Engine;
-use super::events::Warning;
 use super::stage::Staging;
-use crate::capacity::signed;
-use crate::error::{Error, Result, clipped};
+use super::status::Sighting;
+use crate::error::{Error, Result};
+use crate::events::Warning;
 use crate::id::Id;
+use crate::loss;
 use crate::records::{Record, difference};
 
 /// Looking costs only calls to local sockets.
 const LOOK_EVERY: Duration = Duration::from_secs(5);
 
-/// Each write reaches etcd and every watcher, so figures alone cause at most one in this time.
+/// Each write reaches etcd and every watcher, so figures alone cause one in this time, and one more on turning dirty.
 const WRITE_EVERY: Duration = Duration::from_secs(30);
 
 /// An engine that is silent for less is only restarting.
 const RESTART_TIME: Duration = Duration::from_secs(30);
 
+/// The last time that a volume's status was brought up to date.
+struct Written {
+    at: Instant,
+    reason: Option<&'static str>,
+}
+
 struct Monitor {
     plugin: Arc<Plugin>,
-    written: HashMap<Id, Instant>,
+    written: HashMap<Id, Written>,
     /// When each pool that is silent now was first found so.
     silent: HashMap<String, Instant>,
     node_checked: Instant,
@@ -46,13 +55,6 @@ pub async fn run(plugin: Arc<Plugin>, mirror: Mirror<CachedVolume>) {
             sleep(LOOK_EVERY).await;
         }
     }
-}
-
-/// What is wrong with a volume, from its engine's own mouth.
-pub async fn trouble_now(plugin: &Plugin, id: &Id) -> Result<Option<Warning>> {
-    let volume = plugin.volumes.ready(id).await?;
-    let Some(owner) = plugin.holding(&volume) else { return Ok(None) };
-    Ok(trouble(id, &owner.pool, plugin.engines.of(&owner.pool)?.stats_soon().await.ok().as_ref()))
 }
 
 impl Monitor {
@@ -78,6 +80,8 @@ impl Monitor {
         }
         let attached = pools.values().flat_map(|stats| &stats.volumes).filter_map(|v| Id::parse(v.name.as_str()));
         attached.filter(|id| !owned.contains_key(id)).for_each(|id| self.sweep(id));
+        let answering = engines.iter().filter(|engine| pools.contains_key(engine.pool.as_str()));
+        self.tidy(volumes, answering).await.unwrap_or_else(|error| tracing::warn!("{error}"));
     }
 
     /// This node's UID, read now and then.
@@ -90,41 +94,85 @@ impl Monitor {
     }
 
     async fn tend(&mut self, id: &Id, volume: &CachedVolume, owner: &VolumeOwner, pool: Option<&Stats>) -> Result<()> {
-        // A volume that is being staged or unstaged would look broken.
-        let Some(held) = self.plugin.locks.hold_if_free(id) else { return Ok(()) };
-        let mounted = Staging(owner.staging_path.clone().into()).mounted().await?;
-        drop(held);
-        if mounted.is_none() && (pool.is_some() || self.plugin.engines.of(&owner.pool)?.has_no_state()) {
+        let plugin = self.plugin.clone();
+        let reachable = pool.is_some() || plugin.engines.of(&owner.pool)?.has_no_state();
+        if !owner.leaving {
+            // A volume that is being staged or unstaged would look broken.
+            let Some(held) = plugin.locks.hold_if_free(id) else { return Ok(()) };
+            let mounted = Staging(owner.staging_path.clone().into()).mounted().await?;
+            drop(held);
+            if mounted.is_none() && reachable {
+                self.sweep(id.clone());
+                return Ok(());
+            }
+        } else if reachable {
+            // The kubelet waits ever longer between its tries, and may have stopped asking.
             self.sweep(id.clone());
+        }
+        if !reachable && self.silent.entry(owner.pool.clone()).or_insert_with(Instant::now).elapsed() < RESTART_TIME {
             return Ok(());
         }
-        if pool.is_none() && self.silent.entry(owner.pool.clone()).or_insert_with(Instant::now).elapsed() < RESTART_TIME
+        let sighting = plugin.sight(id, volume, owner, pool)?;
+        let is_well = !owner.leaving && sighting.served.is_some_and(|served| !is_stuck(served));
+        if volume.annotations().contains_key(ACCEPT_LOSS_ANNOTATION) && (is_well || !loss::is_accepted(volume)) {
+            plugin.edit_as_owner(id, volume, loss::withdraw_acceptance).await?;
+            plugin.events.warn(volume.spec.claim.as_ref(), &Warning::LossNotAccepted(volume.spec.generation)).await;
+            return Ok(());
+        }
+        self.report(id, volume, &sighting).await
+    }
+
+    /// A new kind of trouble is written at once. All else waits its turn.
+    async fn report(&mut self, id: &Id, volume: &CachedVolume, sighting: &Sighting<'_>) -> Result<()> {
+        let (old, last) = (volume.status.clone().unwrap_or_default(), self.written.get(id));
+        let mut trouble = sighting.trouble();
+        let is_news = |trouble: &Option<Warning>| {
+            let reason = trouble.as_ref().map(Warning::reason);
+            last.is_none_or(|last| last.reason != reason) || old.problem.is_some() != reason.is_some()
+        };
+        if trouble.is_some() && is_news(&trouble) {
+            // The pool was asked before the volume was seen to be mounted, so it is asked again before any alarm.
+            trouble = self.plugin.trouble_now(id).await?;
+        }
+        let new = sighting.status(trouble.as_ref());
+        // That there is dirty data is worth knowing early, should the node be lost.
+        let turned_dirty = !is_dirty(&old) && is_dirty(&new);
+        let due = last.is_none_or(|last| last.at.elapsed() >= WRITE_EVERY);
+        if !(due || turned_dirty || is_news(&trouble) || new.mode != old.mode) {
+            return Ok(());
+        }
+        let patch = difference(&json!(old), &json!(new));
+        if let Some(patch) = patch
+            && !self.plugin.volumes.report_if_unchanged(id, volume, patch).await?
         {
             return Ok(());
         }
-        let old = volume.status.clone().unwrap_or_default();
-        let mut trouble = trouble(id, &owner.pool, pool);
-        if trouble.is_some() && problem(trouble.as_ref()) != old.problem {
-            // The pool was asked before the volume was seen to be mounted, so it is asked again before any alarm.
-            trouble = trouble_now(&self.plugin, id).await?;
+        self.written.insert(id.clone(), Written { at: Instant::now(), reason: trouble.as_ref().map(Warning::reason) });
+        if let Some(trouble) = trouble.filter(|_| new.problem != old.problem) {
+            self.plugin.events.warn(volume.spec.claim.as_ref(), &trouble).await;
         }
-        let statistics = pool.and_then(|pool| served(id, pool)).map(|served| statistics(&served.traffic));
-        let mut new = CachedVolumeStatus {
-            mode: old.mode.clone(),
-            problem: problem(trouble.as_ref()),
-            statistics: statistics.or_else(|| old.statistics.clone()),
-        };
-        let due = self.written.get(id).is_none_or(|written| written.elapsed() >= WRITE_EVERY);
-        if new.problem == old.problem && new.mode.is_some() && (new == old || !due) {
-            return Ok(());
+        Ok(())
+    }
+
+    /// Tidies up after volumes that this node no longer owns. One stays in the mirror until it is deleted or another node
+    /// takes it, and its lines are worth keeping for just as long.
+    async fn tidy(&self, volumes: &[Arc<CachedVolume>], engines: impl Iterator<Item = &Engine>) -> Result<()> {
+        let ready = || volumes.iter().filter(|volume| volume.state() == Lifecycle::Ready);
+        let ours: HashSet<String> = ready().map(|volume| volume.name_any()).collect();
+        for engine in engines {
+            for id in engine.receipts().volumes().into_iter().filter(|id| !ours.contains(id.as_str())) {
+                let Some(held) = self.plugin.locks.hold_if_free(&id) else { continue };
+                let (plugin, engine) = (self.plugin.clone(), engine.clone());
+                tokio::spawn(async move {
+                    plugin.forget(&id, &engine).await.unwrap_or_else(|error| tracing::warn!(%id, "{error}"));
+                    drop(held);
+                });
+            }
         }
-        new.mode = Some(self.plugin.mode_of(&owner.pool).await?);
-        if let Some(patch) = difference(&json!(old), &json!(new)) {
-            self.plugin.volumes.report(id, patch).await?;
-        }
-        self.written.insert(id.clone(), Instant::now());
-        if let Some(trouble) = trouble.filter(|_| new.problem.as_deref() != volume.problem()) {
-            self.plugin.warn(volume.spec.claim.as_ref(), &trouble).await;
+        let looks_owned = |volume: &CachedVolume| volume.status.as_ref().is_some_and(|status| status.mode.is_some());
+        for volume in ready().filter(|volume| volume.spec.owner.is_none() && looks_owned(volume)) {
+            let Some(id) = Id::parse(&volume.name_any()) else { continue };
+            self.plugin.volumes.report_if_unchanged(&id, volume, loss::idle_status()).await?;
         }
         Ok(())
     }
@@ -146,59 +194,13 @@ impl Monitor {
                 plugin.unstage(&id, None).await
             };
             match swept.await {
-                Ok(()) | Err(Error::Published(_)) => {}
+                Ok(()) | Err(Error::Published(_) | Error::Destaging(_) | Error::Stranded(_)) => {}
                 Err(error) => tracing::warn!(%id, "a leftover volume was not let go yet: {error}"),
             }
         });
     }
 }
 
-fn served<'a>(id: &Id, pool: &'a Stats) -> Option<&'a VolumeStats> {
-    pool.volumes.iter().find(|volume| volume.name.as_str() == id.as_str())
-}
-
-/// `stats` is `None` for an engine that does not answer.
-fn trouble(id: &Id, pool: &str, stats: Option<&Stats>) -> Option<Warning> {
-    let Some(stats) = stats else { return Some(Warning::VolumePaused { pool: pool.into() }) };
-    let fault = served(id, stats).map_or_else(|| Some("its engine has lost it".into()), |served| served.fault.clone());
-    let warnings = &stats.pool.warnings;
-    let degraded = || Warning::CacheDegraded { pool: pool.into(), warnings: warnings.clone() };
-    fault.map(Warning::VolumeFault).or_else(|| (!warnings.is_empty()).then(degraded))
-}
-
-fn problem(trouble: Option<&Warning>) -> Option<String> {
-    trouble.map(|trouble| clipped(&trouble.to_string()).into())
-}
-
-fn statistics(traffic: &Traffic) -> VolumeStatistics {
-    VolumeStatistics {
-        hit_percent: traffic.hit_ratio().map(|ratio| (ratio * 100.0).round() as i32),
-        read_bytes: signed(traffic.read_bytes),
-        written_bytes: signed(traffic.written_bytes),
-        l1_hit_bytes: signed(traffic.l1_hit_bytes),
-        l2_hit_bytes: signed(traffic.l2_hit_bytes),
-        parent_hit_bytes: signed(traffic.parent_hit_bytes),
-        origin_read_bytes: signed(traffic.origin_read_bytes),
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use serde_json::Value;
-
-    use super::*;
-
-    fn reason(id: &str, fault: Value, warnings: &[&str]) -> Option<&'static str> {
-        let volume = json!({"name": "a", "origin": "", "export": "fuse", "address": "", "size": 1, "parents": [], "fault": fault});
-        let stats = serde_json::from_value(json!({"pool": {"warnings": warnings}, "volumes": [volume]})).unwrap();
-        trouble(&Id::parse(id).unwrap(), "fast", Some(&stats)).map(|trouble| trouble.reason())
-    }
-
-    #[test]
-    fn a_volume_that_is_not_served_outranks_a_degraded_cache() {
-        assert_eq!(reason("a", Value::Null, &[]), None);
-        assert_eq!(reason("a", Value::Null, &["no L2"]), Some("CacheDegraded"));
-        assert_eq!(reason("a", json!("lost"), &["no L2"]), Some("VolumeFault"));
-        assert_eq!(reason("b", Value::Null, &["no L2"]), Some("VolumeFault"));
-    }
+fn is_dirty(status: &CachedVolumeStatus) -> bool {
+    status.statistics.as_ref().is_some_and(|statistics| statistics.dirty_bytes > 0)
 }

@@ -2,18 +2,19 @@
 //!
 //! The owner and its pool are recorded before an engine is asked to attach, and cleared only after that engine has
 //! confirmed the detach. So at any crash the record names every place where the volume may be attached.
+//! The same write says whether the owner may hold dirty data, and the engine confirms no detach while it does.
 
 use std::path::Path;
 
 use kube::ResourceExt;
-use larder_crds::{CachedVolume, CachedVolumeSpec, Lifecycle, VolumeOwner};
-use serde_json::json;
+use larder_crds::{CachedVolume, CachedVolumeSpec, Lifecycle, Mode, VolumeOwner};
 
 use super::Plugin;
 use super::engines::Engine;
-use super::events::Warning;
 use crate::error::{Error, Result};
+use crate::events::Warning;
 use crate::id::Id;
+use crate::loss::{idle_status, withdraw_acceptance};
 use crate::records::Record;
 
 impl Plugin {
@@ -28,19 +29,31 @@ impl Plugin {
         if let Some(home) = seen.spec.origin.home().filter(|&home| home != self.label) {
             return Err(Error::WrongNode(home.into()));
         }
-        let previous = seen.spec.owner.as_ref().filter(|owner| owner.node != self.name);
-        if let Some(owner) = previous
-            && !self.nodes.has_lost(owner).await?
-        {
-            return Err(Error::OwnedElsewhere(owner.node.clone()));
+        if self.holding(&seen).is_some() {
+            return Err(Error::Busy(id.clone()));
         }
+        let seen = self.orphans.free(id, seen).await?;
         let node = self.nodes.get(&self.name).await?;
-        let choice = self.choose_pool(&seen, &node).await?;
+        let mut choice = self.choose_pool(&seen, &node).await?;
+        if seen.spec.has_abandoned(&self.name, &choice.pool) {
+            // The pool was silent when it was to drop an earlier generation. The next try starts with that.
+            return Err(Error::Busy(id.clone()));
+        }
+        let engine = self.engines.of(&choice.pool)?;
+        if let Err(error) = engine.receipts().write(id, seen.spec.generation.saturating_add(1)).await {
+            let warnings = vec![format!("writes go straight to the origin ({error})")];
+            choice.warnings.push(Warning::CacheDegraded { pool: choice.pool.clone(), warnings });
+            choice.modes = choice.modes.map(Mode::without_write_back);
+        }
         let owner = VolumeOwner {
             node: self.name.clone(),
             node_uid: node.uid().unwrap_or_default(),
             pool: choice.pool.clone(),
             staging_path: staging.to_string_lossy().into(),
+            l1_mode: Some(choice.modes[0]),
+            l2_mode: Some(choice.modes[1]),
+            may_be_dirty: choice.modes.contains(&Mode::WriteBack),
+            leaving: false,
         };
         let take = |volume: &mut CachedVolume| {
             if volume.uid() != seen.uid() || !take_over(&mut volume.spec, seen.spec.generation, &owner) {
@@ -48,15 +61,16 @@ impl Plugin {
             }
             volume.spec.claim.clone_from(&choice.claim);
             volume.assign(&self.label);
+            withdraw_acceptance(volume);
             Ok(())
         };
         let volume = self.volumes.update(id, take).await?;
         tracing::info!(%id, pool = choice.pool, generation = volume.spec.generation, "took the volume");
-        let replaced = previous.map(|owner| Warning::OwnerReplaced(owner.node.clone()));
+        let replaced = seen.spec.owner.as_ref().map(|owner| Warning::OwnerReplaced(owner.node.clone()));
         for warning in choice.warnings.iter().chain(&replaced) {
-            self.warn(choice.claim.as_ref(), warning).await;
+            self.events.warn(choice.claim.as_ref(), warning).await;
         }
-        Ok((volume, self.engines.of(&choice.pool)?))
+        Ok((volume, engine))
     }
 
     /// Keeps a node that registered anew under its old name, with its volumes running, from counting as replaced.
@@ -72,25 +86,28 @@ impl Plugin {
 
     /// Gives up a volume that has been detached, unless it has had another owner since `held` was read.
     pub(super) async fn release(&self, id: &Id, held: &CachedVolume) -> Result<()> {
-        // The statistics stay, so that a pod that has finished can still be asked about.
-        self.volumes.report(id, json!({"mode": null, "problem": null})).await?;
-        self.edit_as_owner(id, held, |spec| spec.owner = None).await?;
+        let give_up = |volume: &mut CachedVolume| {
+            volume.spec.owner = None;
+            withdraw_acceptance(volume);
+        };
+        self.edit_as_owner(id, held, give_up).await?;
         tracing::info!(%id, "gave the volume up");
-        Ok(())
+        // Should a crash come first, the monitor does this.
+        self.volumes.report(id, idle_status()).await
     }
 
     pub(super) async fn edit_as_owner(
         &self,
         id: &Id,
         held: &CachedVolume,
-        edit: impl Fn(&mut CachedVolumeSpec),
+        edit: impl Fn(&mut CachedVolume),
     ) -> Result<()> {
         let if_still_owner = |volume: &mut CachedVolume| {
             let same = volume.uid() == held.uid() && volume.spec.generation == held.spec.generation;
             if !same || self.holding(volume).is_none() {
                 return Err(Error::Busy(id.clone()));
             }
-            edit(&mut volume.spec);
+            edit(volume);
             Ok(())
         };
         self.volumes.update(id, if_still_owner).await.map(drop)
@@ -98,8 +115,9 @@ impl Plugin {
 }
 
 /// Sets the owner, if nobody has taken or condemned the volume since it was found free at `generation`.
+/// An owner that may hold dirty data is never simply replaced.
 fn take_over(spec: &mut CachedVolumeSpec, generation: i64, owner: &VolumeOwner) -> bool {
-    let unchanged = spec.generation == generation && spec.state == Lifecycle::Ready;
+    let unchanged = spec.generation == generation && spec.state == Lifecycle::Ready && !spec.may_be_dirty();
     if unchanged {
         spec.generation = generation.saturating_add(1);
         spec.owner = Some(owner.clone());
@@ -109,6 +127,8 @@ fn take_over(spec: &mut CachedVolumeSpec, generation: i64, owner: &VolumeOwner) 
 
 #[cfg(test)]
 mod tests {
+    use serde_json::json;
+
     use super::*;
 
     fn spec(state: &str) -> CachedVolumeSpec {
@@ -117,7 +137,7 @@ mod tests {
     }
 
     fn owner(node: &str) -> VolumeOwner {
-        VolumeOwner { node: node.into(), node_uid: "1".into(), pool: "none".into(), staging_path: "/s".into() }
+        VolumeOwner { node: node.into(), ..VolumeOwner::default() }
     }
 
     #[test]
@@ -126,6 +146,11 @@ mod tests {
         assert!(take_over(&mut spec, 0, &owner("a")));
         assert!(!take_over(&mut spec, 0, &owner("b")));
         assert_eq!((spec.owner, spec.generation), (Some(owner("a")), 1));
+    }
+
+    #[test]
+    fn an_owner_that_may_hold_dirty_data_is_not_replaced() {
+        assert!(!take_over(&mut crate::loss::tests::dirty_volume(None).spec, 7, &owner("b")));
     }
 
     #[test]

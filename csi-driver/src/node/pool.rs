@@ -4,18 +4,19 @@ use k8s_openapi::api::core::v1::{Node, PersistentVolume};
 use kube::api::ListParams;
 use kube::{Api, ResourceExt};
 use larder_crds::names::{DRIVER, UNCACHED_POOL};
-use larder_crds::{Amount, CachePolicy, CachedVolume, ClaimAnnotations, ClaimName, Mode};
+use larder_crds::{CachePolicy, CachedVolume, ClaimAnnotations, ClaimName, Mode};
 
 use super::Plugin;
-use super::events::Warning;
-use crate::error::{Error, Result};
+use crate::error::Result;
+use crate::events::Warning;
 use crate::records::ask;
 
 const MAX_CHOICES: usize = 10;
-const UNCACHED_MODE: &str = "Uncached";
 
 pub struct Choice {
     pub pool: String,
+    /// Of L1 and L2.
+    pub modes: [Mode; 2],
     pub claim: Option<ClaimName>,
     pub warnings: Vec<Warning>,
 }
@@ -24,19 +25,24 @@ impl Plugin {
     /// The pool's engine has just answered when this returns.
     pub(super) async fn choose_pool(&self, volume: &CachedVolume, node: &Node) -> Result<Choice> {
         let claim = self.bound_claim(volume).await?;
-        let annotations = self.claim(claim.as_ref()).await?.map(|claim| ClaimAnnotations::parse(claim.annotations()));
-        let ClaimAnnotations { policy, warnings, .. } = annotations.unwrap_or_default();
+        let found = self.events.claim(claim.as_ref()).await?;
+        let asked = found.map(|claim| ClaimAnnotations::parse(claim.annotations())).unwrap_or_default();
         let mut warnings: Vec<Warning> =
-            warnings.into_iter().take(MAX_CHOICES).map(Warning::InvalidAnnotation).collect();
-        if let Some(pool) = policy.or(volume.spec.default_policy.clone()).filter(|name| name != UNCACHED_POOL) {
+            asked.warnings.iter().take(MAX_CHOICES).cloned().map(Warning::InvalidAnnotation).collect();
+        let named = asked.policy.clone().or(volume.spec.default_policy.clone());
+        if let Some(pool) = named.filter(|name| name != UNCACHED_POOL) {
             let namespace = claim.as_ref().map_or("", |claim| &claim.namespace);
-            match self.obstacle(&pool, namespace, node).await? {
-                Some(obstacle) => warnings.push(obstacle),
-                None => return Ok(Choice { pool, claim, warnings }),
+            match self.usable_policy(&pool, namespace, node).await? {
+                Ok(policy) => {
+                    let (modes, refused) = asked.modes(&policy.spec);
+                    warnings.extend(refused.into_iter().map(Warning::InvalidAnnotation));
+                    return Ok(Choice { pool, modes, claim, warnings });
+                }
+                Err(obstacle) => warnings.push(obstacle),
             }
         }
         self.engines.of(UNCACHED_POOL)?.stats_soon().await?;
-        Ok(Choice { pool: UNCACHED_POOL.into(), claim, warnings })
+        Ok(Choice { pool: UNCACHED_POOL.into(), modes: [Mode::Exclude; 2], claim, warnings })
     }
 
     /// A retained volume may since have been bound to another claim, in another namespace.
@@ -49,26 +55,20 @@ impl Plugin {
         Ok(bound.map(|(namespace, name)| ClaimName { namespace, name }).or_else(|| volume.spec.claim.clone()))
     }
 
-    async fn obstacle(&self, name: &str, namespace: &str, node: &Node) -> Result<Option<Warning>> {
+    async fn usable_policy(&self, name: &str, namespace: &str, node: &Node) -> Result<Result<CachePolicy, Warning>> {
         let Some(policy) = ask(self.policies().get_opt(name)).await? else {
             // The list only improves the message. A tenant learns of no policy that is closed to it.
             let all =
                 ask(self.policies().list(&ListParams::default())).await.map(|list| list.items).unwrap_or_default();
             let open = all.iter().filter(|policy| policy.spec.allows_namespace(namespace)).map(ResourceExt::name_any);
             let choices = open.take(MAX_CHOICES).chain([UNCACHED_POOL.into()]).collect();
-            return Ok(Some(Warning::PolicyNotFound { policy: name.into(), choices }));
+            return Ok(Err(Warning::PolicyNotFound { policy: name.into(), choices }));
         };
         if let Some(objection) = objection(&policy, namespace, node) {
-            return Ok(Some(objection));
+            return Ok(Err(objection));
         }
-        let silent = self.engines.of(name)?.stats_soon().await.is_err();
-        Ok(silent.then(|| Warning::EngineUnavailable { policy: name.into(), node: self.name.clone() }))
-    }
-
-    /// How the pool treats writes, for the `CachedVolume`'s status.
-    pub(super) async fn mode_of(&self, pool: &str) -> Result<String, Error> {
-        let policy = if pool == UNCACHED_POOL { None } else { ask(self.policies().get_opt(pool)).await? };
-        Ok(policy.as_ref().and_then(mode).map_or_else(|| UNCACHED_MODE.into(), |mode| format!("{mode:?}")))
+        let silent = |_| Warning::EngineUnavailable { policy: name.into(), node: self.name.clone() };
+        Ok(self.engines.of(name)?.stats_soon().await.map(|_| policy).map_err(silent))
     }
 
     fn policies(&self) -> Api<CachePolicy> {
@@ -89,13 +89,6 @@ fn objection(found: &CachePolicy, namespace: &str, node: &Node) -> Option<Warnin
     } else {
         None
     }
-}
-
-/// The mode of the lowest tier that is in use.
-fn mode(policy: &CachePolicy) -> Option<Mode> {
-    let settings = policy.settings().ok()?;
-    let tiers = [(settings.l2.mode, settings.l2.size != Amount::Bytes(0)), (settings.l1.mode, settings.l1.size != 0)];
-    tiers.into_iter().find(|&(mode, sized)| sized && mode != Mode::Exclude).map(|(mode, _)| mode)
 }
 
 #[cfg(test)]
@@ -121,12 +114,5 @@ mod tests {
         assert_eq!(reason(&policy(json!({"nodeSelector": {"disk": "hdd"}}))), Some("NodeNotSelected"));
         open.metadata.deletion_timestamp = from_value(json!("2026-01-01T00:00:00Z")).unwrap();
         assert_eq!(reason(&open), Some("PolicyDeleting"));
-    }
-
-    #[test]
-    fn the_mode_shown_is_that_of_the_lowest_tier_in_use() {
-        assert_eq!(mode(&policy(json!({"l2": {"mode": "ReadOnly"}}))), Some(Mode::ReadOnly));
-        assert_eq!(mode(&policy(json!({"l1": {"mode": "WriteAround"}, "l2": {"size": 0}}))), Some(Mode::WriteAround));
-        assert_eq!(mode(&policy(json!({"l1": {"size": 0}, "l2": {"mode": "Exclude"}}))), None);
     }
 }

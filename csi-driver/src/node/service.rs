@@ -6,13 +6,13 @@ use std::sync::Arc;
 use larder_crds::CachedVolume;
 use tonic::{Request, Response};
 
-use super::events::Warning;
 use super::stage::Staging;
-use super::{Plugin, blocking, monitor, usage};
+use super::{Plugin, blocking, usage};
 use crate::access::Access;
 use crate::capacity::Capacity;
 use crate::class::plain_path;
 use crate::error::{RequestError, Result};
+use crate::events::Warning;
 use crate::id::Id;
 use crate::identity::Reply;
 use crate::nodes::topology;
@@ -145,10 +145,12 @@ impl node_server::Node for Service {
         request: Request<csi::NodeGetVolumeHealthRequest>,
     ) -> Reply<csi::NodeGetVolumeHealthResponse> {
         let volume_id = request.into_inner().volume_id;
-        let trouble = monitor::trouble_now(&self.0, &CachedVolume::id("volume_id", &volume_id)?).await?;
+        let trouble = self.0.trouble_now(&CachedVolume::id("volume_id", &volume_id)?).await?;
         let entry = |warning: Warning| {
             let status = match warning {
-                Warning::CacheDegraded { .. } => VolumeHealthErrorType::Degraded,
+                Warning::CacheDegraded { .. } | Warning::DestageFailing(_) | Warning::Destaging { .. } => {
+                    VolumeHealthErrorType::Degraded
+                }
                 _ => VolumeHealthErrorType::Inaccessible,
             };
             VolumeHealthEntry { status: status.into(), reason: warning.reason().into(), message: warning.to_string() }

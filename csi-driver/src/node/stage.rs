@@ -6,8 +6,10 @@ use std::path::{Path, PathBuf};
 
 use futures_util::future::join_all;
 use larder_crds::CachedVolume;
+use larder_crds::names::UNCACHED_POOL;
 
 use super::engines::Engine;
+use super::freezer::Frozen;
 use super::{Plugin, blocking};
 use crate::access::Form;
 use crate::capacity::unsigned;
@@ -60,7 +62,7 @@ impl Plugin {
         if let Some(device) = self.staged(id, &volume, staging, form).await? {
             return Ok(device);
         }
-        self.tear_down(id, Some(&volume), Some(staging)).await?;
+        self.unstage(id, Some(staging)).await?;
         let (volume, engine) = self.acquire(id, &staging.0).await?;
         let result = self.bring_up(id, &volume, &engine, staging, form).await;
         // The kubelet does not unstage what failed to stage. Should this fail too, the monitor tries again.
@@ -72,7 +74,7 @@ impl Plugin {
         result
     }
 
-    /// Undoes as much of a stage as there is, and gives the volume up.
+    /// Undoes as much of a stage as there is, and gives the volume up once the origin has all its writes.
     pub(super) async fn unstage(&self, id: &Id, staging: Option<&Staging>) -> Result<()> {
         let volume = self.volumes.get(id).await?;
         self.tear_down(id, volume.as_ref(), staging).await?;
@@ -108,13 +110,18 @@ impl Plugin {
         let find =
             move |store: &larder_origin::Store| Ok((store.address(name.as_str())?, store.volume_info(name.as_str())?));
         let (address, info) = self.stores.with(&volume.spec.origin, find).await?;
-        let mut attached = engine.attach(id, address.to_string()).await?;
+        let owner = self.holding(volume).ok_or_else(|| Error::Busy(id.clone()))?;
+        let mut attached = engine.attach(id, address.to_string(), owner).await?;
+        if owner.may_be_dirty {
+            // From the first write on, only the engine's own record can vouch for the volume.
+            engine.receipts().remove(id).await?;
+        }
         let capacity = unsigned(volume.spec.capacity_bytes);
         if attached.size < capacity {
             attached = engine.grow(id, capacity).await?;
         }
         let device = PathBuf::from(attached.address);
-        let attached = super::contents::Attached { plugin: self, id, volume, device: &device, staging };
+        let attached = super::contents::Attached { plugin: self, id, volume, engine, device: &device, staging };
         attached.present(form, info.blank).await?;
         Ok(device)
     }
@@ -126,16 +133,26 @@ impl Plugin {
         let owner = volume.and_then(|volume| self.holding(volume));
         let recorded = owner.map(|owner| Staging(Path::new(&owner.staging_path).into()));
         for staging in recorded.into_iter().chain(staging.cloned()) {
-            blocking(move || staging.clear()).await?;
+            let freezer = self.engines.of(UNCACHED_POOL)?.freezer();
+            blocking(move || {
+                // A filesystem that is unmounted while frozen holds its device, and has no path left to thaw it by.
+                freezer.leftovers().into_iter().filter(|it| it.is_at(&staging.0)).try_for_each(Frozen::thaw)?;
+                staging.clear()
+            })
+            .await?;
         }
         if let Some(owner) = owner {
-            self.engines.of(&owner.pool)?.detach(id).await?;
+            self.detach(id, volume, &self.engines.of(&owner.pool)?).await?;
         }
         // A node that was given up for lost may have the volume in a pool that the record no longer names.
         let engines = self.engines.all();
         for (engine, stats) in engines.iter().zip(join_all(engines.iter().map(Engine::stats)).await) {
-            if stats.is_ok_and(|stats| stats.volumes.iter().any(|volume| volume.name == id.in_engine())) {
-                engine.detach(id).await?;
+            let Ok(stats) = stats else { continue };
+            if stats.volumes.iter().any(|volume| volume.name == id.in_engine()) {
+                self.detach(id, volume, engine).await?;
+            }
+            if volume.is_some_and(|volume| volume.spec.has_abandoned(&self.name, &engine.pool)) {
+                self.acknowledge_abandonment(id, &engine.pool).await?;
             }
         }
         Ok(())

@@ -51,7 +51,8 @@ impl Cluster {
     }
 
     pub fn stage(&mut self, volumes: &[(&str, &str)]) {
-        let staged = volumes.iter().map(|&(pool, node)| Staged { pool: pool.into(), node: node.into() });
+        let staged =
+            volumes.iter().map(|&(pool, node)| Staged { pool: pool.into(), node: node.into(), may_be_dirty: false });
         self.view.usage = Usage::count(staged, &self.view.nodes);
     }
 

@@ -2,12 +2,12 @@
 
 use k8s_openapi::api::core::v1::PersistentVolumeClaim;
 use kube::runtime::events::{Event, EventType, Recorder, Reporter};
-use kube::{Api, Resource};
-use larder_crds::names::{DRIVER, POLICY_ANNOTATION, POOL_LABEL};
+use kube::{Api, Client, Resource};
+use larder_crds::names::{ACCEPT_LOSS_ANNOTATION, DRIVER, POLICY_ANNOTATION, POOL_LABEL};
 use larder_crds::{AnnotationWarning, ClaimName};
 
-use super::Plugin;
 use crate::error::{Result, clipped};
+use crate::loss::Stranded;
 use crate::records::ask;
 
 const UNCACHED: &str = "so the volume runs uncached";
@@ -52,6 +52,22 @@ pub enum Warning {
     FilesystemNotGrown(String),
     #[error("node {0} is gone and had not let go of the volume: writes that it had not flushed are lost")]
     OwnerReplaced(String),
+    #[error(
+        "the volume stays on its node until the origin has its dirty data: {bytes} bytes are left, which takes about \
+         {seconds} s"
+    )]
+    Destaging { bytes: u64, seconds: i64 },
+    #[error("dirty data is kept and tried again, and does not reach the origin until you mend that: {0}")]
+    DestageFailing(String),
+    #[error(transparent)]
+    DirtyDataStranded(Stranded),
+    #[error("an administrator accepted the loss of what node {0} had not written to the origin")]
+    LossAccepted(String),
+    #[error(
+        "the annotation {ACCEPT_LOSS_ANNOTATION} was removed from the CachedVolume, because it does not name the current \
+         generation ({0}) or nothing is lost: a loss can't be accepted in advance"
+    )]
+    LossNotAccepted(i64),
 }
 
 impl Warning {
@@ -68,18 +84,33 @@ impl Warning {
             Self::VolumeFault(_) => "VolumeFault",
             Self::FilesystemNotGrown(_) => "FilesystemNotGrown",
             Self::OwnerReplaced(_) => "OwnerReplaced",
+            Self::Destaging { .. } => "Destaging",
+            Self::DestageFailing(_) => "DestageFailing",
+            Self::DirtyDataStranded(_) => "DirtyDataStranded",
+            Self::LossAccepted(_) => "LossAccepted",
+            Self::LossNotAccepted(_) => "LossNotAccepted",
         }
     }
 }
 
-impl Plugin {
-    pub(super) async fn claim(&self, claim: Option<&ClaimName>) -> Result<Option<PersistentVolumeClaim>> {
+#[derive(Clone)]
+pub struct Events {
+    client: Client,
+    instance: String,
+}
+
+impl Events {
+    pub fn new(client: &Client, instance: &str) -> Self {
+        Self { client: client.clone(), instance: instance.into() }
+    }
+
+    pub async fn claim(&self, claim: Option<&ClaimName>) -> Result<Option<PersistentVolumeClaim>> {
         let Some(ClaimName { namespace, name }) = claim else { return Ok(None) };
         ask(Api::namespaced(self.client.clone(), namespace).get_opt(name)).await
     }
 
     /// No volume is held up because an Event could not be written.
-    pub(super) async fn warn(&self, claim: Option<&ClaimName>, warning: &Warning) {
+    pub async fn warn(&self, claim: Option<&ClaimName>, warning: &Warning) {
         tracing::warn!(?claim, reason = warning.reason(), "{warning}");
         if let Err(error) = self.publish_event(claim, warning).await {
             tracing::warn!(?claim, "an Event was not written: {error}");
@@ -96,7 +127,7 @@ impl Plugin {
             secondary: None,
         };
         // A recorder folds Events of one reason into the first, whatever they say, so none is used twice.
-        let reporter = Reporter { controller: DRIVER.into(), instance: Some(self.label.clone()) };
+        let reporter = Reporter { controller: DRIVER.into(), instance: Some(self.instance.clone()) };
         ask(Recorder::new(self.client.clone(), reporter).publish(&event, &claim.object_ref(&()))).await
     }
 }

@@ -1,0 +1,123 @@
+//! Taking a snapshot of a volume in whatever state it is: in use, still destaging, or on no node.
+
+use std::time::Duration;
+
+use larder_crds::names::UNCACHED_POOL;
+use larder_crds::{CachedVolume, Contents, VolumeOrigin};
+use larder_origin::{ErrorKind, SnapshotInfo, Store};
+
+use super::detach::is_forgotten;
+use super::engines::Engine;
+use super::freezer::Frozen;
+use super::stage::Staging;
+use super::{Plugin, blocking};
+use crate::error::{Error, Result};
+use crate::id::Id;
+use crate::loss::{Cause, Stranded};
+use crate::records::Record;
+
+/// A backlog that takes longer than this is destaged while the filesystem still runs.
+const SHORT_BACKLOG: Duration = Duration::from_secs(1);
+
+/// A writer that outruns the origin would never let the backlog get short.
+const BULK_PASSES: usize = 3;
+
+impl Plugin {
+    /// Takes a snapshot that holds all that was written to the volume before the call, unless it exists already.
+    pub(super) async fn cut(&self, origin: &VolumeOrigin, source: &str, snapshot: String) -> Result<SnapshotInfo> {
+        match self.in_store(origin, &snapshot, Store::snapshot_info).await {
+            Err(Error::Origin(error)) if error.kind() == ErrorKind::NotFound => {}
+            result => return result,
+        }
+        let source = CachedVolume::id("the source", source)?;
+        self.destage_bulk(&source).await?;
+        let _held = self.locks.hold(&source).await?;
+        let volume = self.volumes.ready(&source).await?;
+        if volume.spec.contents == Contents::Resizing {
+            // A copy would not know that it needs repair.
+            return Err(Error::SourceDown("growing its filesystem was interrupted".into()));
+        }
+        let waiting = |error| match error {
+            // Only that node can flush it. The controller will hand it the errand.
+            Error::OwnedElsewhere(_) => Error::Busy(source.clone()),
+            Error::Stranded(stranded) => Error::SourceStranded(stranded),
+            error => error,
+        };
+        match self.holding(&volume) {
+            Some(_) => self.cut_in_engine(&source, &volume, &snapshot).await.map_err(waiting)?,
+            None => drop(self.orphans.free(&source, volume).await.map_err(waiting)?),
+        }
+        // If the engine has taken the snapshot, this only describes it.
+        self.in_store(origin, &snapshot, move |store, name| store.snapshot(source.as_str(), name)).await
+    }
+
+    /// This may take minutes, so the volume is not locked, and may be unstaged meanwhile.
+    async fn destage_bulk(&self, id: &Id) -> Result<()> {
+        let volume = self.volumes.ready(id).await?;
+        let Some(owner) = self.holding(&volume).filter(|owner| owner.may_be_dirty) else { return Ok(()) };
+        let engine = self.engines.of(&owner.pool)?;
+        for pass in 0..BULK_PASSES {
+            let Some(served) = engine.volume(id).await?.filter(|served| served.fault.is_none()) else { break };
+            if let Some(error) = served.backlog.destage_error {
+                return Err(Error::Destaging(error));
+            }
+            if pass == 0 {
+                let (_held, staging) = (self.locks.hold(id).await?, Staging(owner.staging_path.clone().into()));
+                blocking(move || staging.sync()).await?;
+            } else if served.backlog.flush_seconds < SHORT_BACKLOG.as_secs_f64() {
+                break;
+            }
+            engine.flush(id).await?;
+        }
+        Ok(())
+    }
+
+    /// Does nothing if the volume is not attached and the origin has all of it.
+    async fn cut_in_engine(&self, id: &Id, volume: &CachedVolume, snapshot: &str) -> Result<()> {
+        let Some(owner) = self.holding(volume) else { return Ok(()) };
+        let engine = self.engines.of(&owner.pool)?;
+        let stranded = |cause| Err(Error::Stranded(Box::new(Stranded::new(volume, owner, cause))));
+        match engine.volume(id).await?.map(|served| (served.fault, served.data_lost)) {
+            None if is_forgotten(id, volume, &engine) => return stranded(Cause::Forgotten),
+            None => return Ok(()),
+            Some((Some(fault), true)) => return stranded(Cause::Unrecoverable(fault)),
+            Some((Some(fault), false)) => return Err(Error::SourceDown(fault)),
+            Some((None, _)) => {}
+        }
+        let staging = Staging(owner.staging_path.clone().into());
+        let syncing = staging.clone();
+        blocking(move || syncing.sync()).await?;
+        if owner.may_be_dirty && self.cut_frozen(id, &engine, staging, snapshot).await? {
+            return Ok(());
+        }
+        engine.snapshot(id, snapshot.into()).await
+    }
+
+    /// Says whether it got the snapshot. The freeze only keeps the backlog from growing, so a cut can do without.
+    async fn cut_frozen(&self, id: &Id, engine: &Engine, staging: Staging, snapshot: &str) -> Result<bool> {
+        let frozen = match self.freeze(staging).await {
+            Ok(Some(frozen)) => frozen,
+            Ok(None) => return Ok(false),
+            Err(error) => {
+                tracing::warn!(%id, "taking the snapshot without a freeze: {error}");
+                return Ok(false);
+            }
+        };
+        let cut = engine.snapshot_once(id, snapshot.into()).await;
+        blocking(move || frozen.thaw()).await?;
+        Ok(cut.is_ok())
+    }
+
+    async fn freeze(&self, staging: Staging) -> Result<Option<Frozen>> {
+        let watchdog = self.engines.of(UNCACHED_POOL)?;
+        watchdog.stats().await?;
+        blocking(move || watchdog.freezer().freeze(&staging.0)).await
+    }
+
+    pub(super) fn thaw_leftovers(&self) {
+        for frozen in self.engines.of(UNCACHED_POOL).iter().flat_map(|watchdog| watchdog.freezer().leftovers()) {
+            // Not awaited: a thaw waits for the volume's engine, which may be waiting for this process's keeper.
+            tokio::task::spawn_blocking(|| frozen.thaw().inspect_err(|error| tracing::warn!("{error}")));
+        }
+    }
+}
