@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use crate::cluster::{apply, kubectl, patiently, text};
-use crate::{MIB, Scenario, eventually};
+use crate::{Engine, MIB, Node, Scenario, eventually};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Format {
@@ -65,6 +65,12 @@ impl<'a> ClaimBuilder<'a> {
         self
     }
 
+    /// Adds an annotation.
+    pub fn also(mut self, key: &str, value: &str) -> Self {
+        self.manifest["metadata"]["annotations"][key] = json!(value);
+        self
+    }
+
     pub fn uncached(self) -> Self {
         self.annotation("larder.dev/policy", "none")
     }
@@ -114,6 +120,11 @@ impl<'a> Claim<'a> {
     /// The pool that serves the volume. Empty while no node has it.
     pub fn pool(&self) -> String {
         text(&self.record(), "/spec/owner/pool").to_owned()
+    }
+
+    /// The engine of the pool that serves the volume.
+    pub fn engine(&self, node: Node) -> Engine {
+        Engine { pool: self.pool(), node }
     }
 
     #[track_caller]

@@ -15,9 +15,12 @@ pub fn repository() -> &'static Path {
     Path::new(concat!(env!("CARGO_MANIFEST_DIR"), "/.."))
 }
 
+pub(crate) fn state_dir() -> PathBuf {
+    std::env::var_os("LARDER_CLUSTER").unwrap_or_else(|| "/var/tmp/larder-cluster".into()).into()
+}
+
 fn client(name: &str) -> Command {
-    let state = std::env::var_os("LARDER_CLUSTER").unwrap_or_else(|| "/var/tmp/larder-cluster".into());
-    let program = PathBuf::from(state).join("bin").join(name);
+    let program = state_dir().join("bin").join(name);
     assert!(program.exists(), "there is no cluster at {}: run hack/test e2e", program.display());
     Command::new(program)
 }

@@ -34,6 +34,12 @@ impl Engine {
         found.unwrap_or_else(|| panic!("{} does not serve {name} on {}: {stats}", self.pool, self.node)).clone()
     }
 
+    /// Returns once the origin has all that was written to the volume.
+    #[track_caller]
+    pub fn flush(&self, claim: &Claim<'_>) {
+        self.exec(&format!("larder flush {} --state-dir /var/lib/larder/pools/{}", claim.volume(), self.pool)).run();
+    }
+
     /// How many bytes of the volume's reads came from either tier.
     #[track_caller]
     pub fn hits(&self, claim: &Claim<'_>) -> u64 {

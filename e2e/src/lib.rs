@@ -9,6 +9,7 @@ mod engine;
 mod pod;
 pub mod power;
 mod scenario;
+mod write_back;
 
 pub use claim::{Claim, ClaimBuilder, Format};
 pub use cluster::Node;
@@ -16,5 +17,6 @@ pub use command::{Command, eventually};
 pub use engine::Engine;
 pub use pod::{Digest, Pod, PodBuilder};
 pub use scenario::{Scenario, Storage};
+pub use write_back::hoarding;
 
 pub const MIB: u64 = 1 << 20;

@@ -46,6 +46,11 @@ impl<'a> PodBuilder<'a> {
         self
     }
 
+    pub fn image(mut self, image: &str) -> Self {
+        self.spec["containers"][0]["image"] = json!(image);
+        self
+    }
+
     pub fn security_context(mut self, context: Value) -> Self {
         self.spec["securityContext"] = context;
         self

@@ -6,11 +6,16 @@ mod on_cluster {
     mod clones;
     mod copies;
     mod csi_sanity;
+    mod dirty;
     mod examples;
     mod fallback;
     mod mounts;
     mod moves;
+    mod full {
+        mod postgres;
+    }
     mod operator;
     // Tests start in the order of their names, and these wait for all others to end.
     mod whole_node;
+    mod write_back_crashes;
 }
