@@ -18,6 +18,9 @@ pub use stats::{Backlog, ParentStats, PoolStats, Stats, TierStats, Traffic, Volu
 /// The control socket's name within the state directory.
 pub const SOCKET: &str = "control.sock";
 
+/// The folder of the state directory that is the node plugin's. The engine only removes it with the rest.
+pub const PLUGIN_DIR: &str = "csi";
+
 /// The protocol's version.
 pub const VERSION: u32 = 1;
 

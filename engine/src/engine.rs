@@ -20,7 +20,7 @@ use crate::policy::cache_config;
 use crate::registry::{Entry, Fault, Registry};
 use crate::state::{StateDir, files};
 use crate::worker::{Node, WorkerHandle};
-use crate::{control, upkeep};
+use crate::{control, thaw, upkeep};
 
 /// The name under which the keeper holds the pool's memory.
 const MEMORY: &str = "pool-memory";
@@ -60,7 +60,7 @@ pub struct Engine {
     core: Arc<Core>,
     listener: Arc<UnixListener>,
     /// Dropping these ends the upkeep.
-    stop_upkeep: [mpsc::Sender<()>; 2],
+    stop_upkeep: [mpsc::Sender<()>; 3],
     saver: JoinHandle<()>,
 }
 
@@ -142,9 +142,11 @@ impl Engine {
         spawn("larder-control", move || control::serve(&serving, &accepting))?;
         let ((stop_retrying, retry), (stop_saving, save), retrying) = (mpsc::channel(), mpsc::channel(), core.clone());
         spawn("larder-retry", move || upkeep::keep_retrying(&retrying, &retry))?;
+        let ((stop_thawing, thawing), state_dir) = (mpsc::channel(), node.state.root().to_owned());
+        spawn("larder-thaw", move || thaw::keep_thawing(&state_dir, settings.host_root.as_deref(), &thawing))?;
         let saver = spawn("larder-save", move || upkeep::keep_saving(&node, &save))?;
         tracing::info!(policy = core.policy.name, threads = count, "the engine is ready");
-        Ok(Self { core, listener, stop_upkeep: [stop_retrying, stop_saving], saver })
+        Ok(Self { core, listener, stop_upkeep: [stop_retrying, stop_saving, stop_thawing], saver })
     }
 
     /// Pauses the volumes and saves the cache, for a process that is about to exit. The volumes stay attached.

@@ -12,6 +12,7 @@ mod registry;
 mod requests;
 mod state;
 mod stats;
+mod thaw;
 mod upkeep;
 mod volume;
 mod worker;

@@ -18,7 +18,6 @@ use crate::error::Result;
 use crate::host::Doing;
 use crate::id::Id;
 
-const FOLDER: &str = "csi";
 const VERSION: u32 = 1;
 
 #[derive(PartialEq, Serialize, Deserialize)]
@@ -31,7 +30,7 @@ pub struct Receipts(PathBuf);
 
 impl Receipts {
     pub fn new(state_dir: &Path) -> Self {
-        Self(state_dir.join(FOLDER))
+        Self(state_dir.join(larder_control::PLUGIN_DIR))
     }
 
     pub async fn write(&self, id: &Id, generation: i64) -> Result<()> {

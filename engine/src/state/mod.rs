@@ -137,7 +137,8 @@ impl StateDir {
 
     /// Removes what engines put here, and the directory too if nothing else is in it.
     pub fn destroy(self) -> Result<(), EngineError> {
-        for folder in [self.root.join("volumes"), self.root.join("origins"), self.exports()] {
+        let folders = ["volumes", "origins", larder_control::FROZEN_DIR, larder_control::PLUGIN_DIR];
+        for folder in folders.map(|folder| self.root.join(folder)).into_iter().chain([self.exports()]) {
             files::absent_is_none(fs::remove_dir_all(&folder)).cannot("remove", &folder)?;
         }
         for file in ["run.json", "run.new", larder_control::SOCKET, "lock"] {
