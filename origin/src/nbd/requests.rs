@@ -55,9 +55,11 @@ struct Queues {
     replays: VecDeque<usize>,
     /// Apart from the others, so that reads and flushes pass changes that wait for room.
     changes: VecDeque<usize>,
-    others: VecDeque<usize>,
+    reads: VecDeque<usize>,
+    flushes: Vec<usize>,
+    /// The flushes that the one at the server stands for. Of two there at once, only one might hear of lost writes.
+    flushing: Vec<usize>,
     unanswered_replays: usize,
-    unanswered_flushes: usize,
     unanswered_change_bytes: usize,
 }
 
@@ -120,7 +122,7 @@ impl Requests {
 
     /// Queues a flush to free the memory of unflushed changes, unless one is on its way.
     pub fn flush_in_background(&mut self, now: Instant) {
-        if self.unflushed.bytes() > 0 && self.queues.unanswered_flushes == 0 {
+        if self.unflushed.bytes() > 0 && self.queues.flushes.is_empty() && self.queues.flushing.is_empty() {
             self.add(Command::Flush, Owner::Nobody, now);
         }
     }
@@ -139,7 +141,11 @@ impl Requests {
             if !has_room || self.unflushed.bytes() >= Unflushed::limit() / 2 {
                 self.flush_in_background(now);
             }
-            self.queues.others.pop_front().or_else(|| self.queues.changes.pop_front_if(|_| has_room))?
+            let queues = &mut self.queues;
+            queues
+                .begin_flush()
+                .or_else(|| queues.reads.pop_front())
+                .or_else(|| queues.changes.pop_front_if(|_| has_room))?
         };
         self.serial = self.serial.wrapping_add(1);
         let cookie = u64::from(self.serial) << 32 | key as u64;
@@ -154,7 +160,10 @@ impl Requests {
     /// Whether [`next_to_send`](Self::next_to_send) might have something.
     pub fn may_send(&self) -> bool {
         let queues = &self.queues;
-        !(queues.replays.is_empty() && queues.others.is_empty() && queues.changes.is_empty())
+        !(queues.replays.is_empty()
+            && queues.flushes.is_empty()
+            && queues.reads.is_empty()
+            && queues.changes.is_empty())
     }
 
     fn find(&self, cookie: u64) -> std::result::Result<(usize, Mark), Distrust> {
@@ -181,6 +190,7 @@ impl Requests {
         let is_replay = matches!(entry.owner, Owner::Replay);
         let lost = error.filter(|_| is_replay || matches!(entry.command, Command::Flush));
         self.queues.unanswered_replays -= usize::from(is_replay);
+        let mut sharers = Vec::new();
         match &entry.command {
             Command::Change(change) => {
                 self.queues.unanswered_change_bytes -= cost(change);
@@ -189,16 +199,19 @@ impl Requests {
                 }
             }
             Command::Flush => {
-                self.queues.unanswered_flushes -= 1;
+                sharers = std::mem::take(&mut self.queues.flushing);
                 if error.is_none() {
                     self.unflushed.forget_before(covers);
                 }
             }
             Command::Read { .. } | Command::Disconnect => {}
         }
-        match &mut self.entries[key] {
-            entry @ Entry { owner: Owner::Caller(_), .. } => entry.finish(error.map_or(Ok(data), Err)),
-            _ => drop(self.entries.remove(key)),
+        let outcome = error.map_or(Ok(data), Err);
+        for key in sharers.into_iter().filter(|&other| other != key).chain([key]) {
+            match &mut self.entries[key] {
+                entry @ Entry { owner: Owner::Caller(_), .. } => entry.finish(outcome.clone()),
+                _ => drop(self.entries.remove(key)),
+            }
         }
         // A server's next sync may succeed without the writes that this one dropped, so they must be sent again.
         lost.map_or(Ok(()), |error| Err(Distrust::LostWrites(error)))
@@ -244,10 +257,17 @@ impl Queues {
                 self.replays.push_back(key);
             }
             (_, Command::Change(_)) => self.changes.push_back(key),
-            (_, command) => {
-                self.unanswered_flushes += usize::from(matches!(command, Command::Flush));
-                self.others.push_back(key);
-            }
+            (_, Command::Flush) => self.flushes.push(key),
+            _ => self.reads.push_back(key),
         }
+    }
+
+    /// One flush to send for all that wait, unless the server has one already.
+    fn begin_flush(&mut self) -> Option<usize> {
+        if !self.flushing.is_empty() {
+            return None;
+        }
+        std::mem::swap(&mut self.flushing, &mut self.flushes);
+        self.flushing.first().copied()
     }
 }

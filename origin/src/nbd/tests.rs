@@ -215,3 +215,21 @@ fn no_handshake_gives_an_export_that_cannot_be_used() {
         }
     }
 }
+
+/// Of two syncs that run at once, only one is told that writes were lost, and its reply may be the later.
+#[test]
+fn flushes_go_one_at_a_time_and_those_that_waited_share_the_next() {
+    let (mut requests, now) = (requests::Requests::new(true), std::time::Instant::now());
+    requests.submit(Command::Flush, now);
+    let first = requests.next_to_send(now).unwrap().0;
+    let waiting = [(); 2].map(|()| requests.submit(Command::Flush, now));
+    assert!(requests.next_to_send(now).is_none());
+    requests.answer(first, 0, None).unwrap();
+    assert!(requests.may_send());
+    let second = requests.next_to_send(now).unwrap().0;
+    let late = requests.submit(Command::Flush, now);
+    assert!(requests.answer(second, 5, None).is_err());
+    let mut poll = |key| requests.poll(key, std::task::Waker::noop());
+    assert!(waiting.into_iter().all(|key| matches!(poll(key), std::task::Poll::Ready(Err(_)))));
+    assert!(poll(late).is_pending());
+}
