@@ -10,6 +10,7 @@ use larder_io::{timeout, unblock};
 
 use super::Volume;
 use super::data::Data;
+use super::view::Holder;
 use crate::directory::format::{DataId, Header, Layer, LayerId, Layout, data};
 use crate::error::Result;
 
@@ -36,10 +37,15 @@ impl Volume {
 
     /// Lets go of deleted files.
     pub async fn tidy(&self) {
-        let files: Vec<_> = self.view.borrow().holders.iter().rev().skip(1).flat_map(|it| it.data.files()).collect();
+        let named = |it: &Holder| (data::path(&self.layout, it.data.id, 0), it.data.files());
+        let frozen: Vec<_> = self.view.borrow().holders.iter().rev().skip(1).map(named).collect();
+        // An NFS client keeps a link to a file that it deletes while open, and a name for one that another deleted.
         let is_deleted = |file: &File| !file.metadata().is_ok_and(|metadata| metadata.nlink() > 0);
-        if !files.is_empty()
-            && unblock(move || files.iter().any(|file| is_deleted(file))).await
+        if !frozen.is_empty()
+            && unblock(move || {
+                frozen.iter().any(|(path, files)| !path.exists() || files.iter().any(|it| is_deleted(it)))
+            })
+            .await
             && let Err(error) = self.follow_merges().await
         {
             tracing::warn!(volume = %self.name, %error, "cannot read the volume's chain again");

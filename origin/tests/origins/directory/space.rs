@@ -199,3 +199,24 @@ fn a_read_is_made_again_if_a_write_and_a_collection_overtake_it() {
         assert_eq!(*read.await.unwrap(), [2; 4096]);
     });
 }
+
+/// An NFS client only renames a deleted file that it has open, so the count of links doesn't drop.
+#[test]
+fn merged_files_are_closed_even_if_they_still_have_a_link() {
+    let it = Fixture::new();
+    block_on(async {
+        let origin = it.create("v", MIB).await;
+        for round in 0..10 {
+            for file in it.files("data") {
+                let _ = fs::hard_link(&file, it.root.join(file.file_name().unwrap()));
+            }
+            fill(&origin, round * 4 * KIB, 4 * KIB, 1).await;
+            it.store.delete_snapshot("s").unwrap();
+            origin.snapshot("s").await.unwrap();
+            it.store.collect().unwrap();
+        }
+        let targets = fs::read_dir("/proc/self/fd").unwrap().filter_map(|fd| fs::read_link(fd.ok()?.path()).ok());
+        let open_files = targets.filter(|target| target.starts_with(it.root.join("data"))).count();
+        assert!(open_files <= 4, "{open_files} files are open");
+    });
+}
