@@ -35,7 +35,9 @@ pub enum OriginError {
     NotFound { what: String },
     #[error("{what} is in use")]
     Busy { what: String },
-    #[error("volume {volume} has had another user since this engine last served it: detach it and attach it again")]
+    #[error(
+        "volume {volume} has had another user, or a failed sync, since it was attached: detach it and attach it again"
+    )]
     TakenOver { volume: String },
     #[error("only directory origins have snapshots")]
     NoSnapshots,
@@ -80,6 +82,11 @@ impl OriginError {
             Self::Damaged { .. } | Self::NewerFormat { .. } => larder_io::Error::Damaged,
             _ => larder_io::Error::Os(rustix::io::Errno::IO),
         }
+    }
+
+    pub(crate) fn is_disk_full(&self) -> bool {
+        use io::ErrorKind::{QuotaExceeded, StorageFull};
+        matches!(self, Self::File { cause, .. } if matches!(cause.kind(), StorageFull | QuotaExceeded))
     }
 
     pub(crate) fn is_missing_file(&self) -> bool {

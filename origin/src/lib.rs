@@ -54,7 +54,8 @@ pub trait Origin: Disk {
 /// Opens an origin for this thread's sole use.
 ///
 /// With `resume`, the [lease](Origin::lease) of an earlier open, it changes nothing and fails with
-/// [`OriginError::TakenOver`] if anyone has opened the origin since. Origins that have no leases ignore it.
+/// [`OriginError::TakenOver`] if anyone has opened the origin since, or a sync has failed. Origins that have no
+/// leases ignore it.
 pub async fn open(address: &Address, resume: Option<&str>) -> Result<Rc<dyn Origin>, OriginError> {
     Ok(match address {
         Address::Path(path) => Rc::new(path::PathOrigin::open(path).await?),

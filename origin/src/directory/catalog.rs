@@ -6,7 +6,9 @@
 use std::fs::File;
 use std::time::SystemTime;
 
-use super::format::{DataId, Folder, Layer, LayerId, LayerMap, Layout, Record, SnapshotRecord, VolumeRecord, data};
+use super::format::{
+    DataId, Folder, Header, Layer, LayerId, LayerMap, Layout, Record, SnapshotRecord, VolumeRecord, data,
+};
 use crate::Name;
 use crate::error::{OriginError, Result};
 
@@ -65,7 +67,7 @@ impl Catalog {
         let id = DataId::random()?;
         let files = data::extend(&self.layout, id, size)?;
         data::lock(&self.layout, id, &files)?;
-        let draft = Layer::draft(&self.layout, LayerId::random()?, parent, id, &LayerMap::default())?;
+        let draft = Layer::draft(&self.layout, Header::new(parent, id)?, &LayerMap::default())?;
         Ok(Claim { layer: draft.install(&self.layout)?, files })
     }
 
@@ -78,6 +80,7 @@ impl Catalog {
             return Ok((top.header.parent, None));
         }
         let new = self.new_top(Some(volume.top), volume.size)?;
+        top.clone().seal()?;
         self.put(name, &VolumeRecord { top: new.layer.header.id, ..volume.clone() })?;
         Ok((Some(volume.top), Some(new)))
     }

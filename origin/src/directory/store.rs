@@ -4,7 +4,7 @@ use std::path::Path;
 use std::time::{Duration, SystemTime};
 
 use super::catalog::{Catalog, Claim};
-use super::format::{Layer, LayerId, Layout, Seed, SnapshotRecord, VolumeId, VolumeRecord, data};
+use super::format::{Layer, LayerId, Layout, Seed, SnapshotRecord, Token, VolumeId, VolumeRecord, data};
 use super::{check_size, collect};
 use crate::error::{OriginError, Result};
 use crate::lock::while_busy;
@@ -97,7 +97,8 @@ impl Store {
             Some(_) => Err(OriginError::Exists { what: format!("volume {name}") }),
             None => {
                 let top = catalog.new_top(parent(catalog)?, size)?.layer.header.id;
-                let record = VolumeRecord { id: VolumeId::random()?, size, generation: 0, top, seed: seed.clone() };
+                let (lease, stamp) = (Token::random()?, Token::random()?);
+                let record = VolumeRecord { id: VolumeId::random()?, size, lease, stamp, top, seed: seed.clone() };
                 catalog.put(&name, &record)?;
                 self.describe(&record)
             }
@@ -187,11 +188,11 @@ fn check_fits(size: u64, needed: u64) -> Result<()> {
 
 fn freeze_detached(catalog: &Catalog, name: &Name, mut volume: VolumeRecord) -> Result<Option<LayerId>> {
     let Claim { mut layer, files } = catalog.claim(name, &volume)?;
-    if layer.has_foreign_changes()? {
+    if layer.has_lost_changes()? {
         // An engine on another node may be restarting. It must not carry on without writes that it acknowledged.
-        volume.generation = volume.generation.wrapping_add(1);
+        volume.end_lease()?;
         catalog.put(name, &volume)?;
     }
-    layer.recover(&files, drop)?;
+    layer.recover(&catalog.layout, &files, drop)?;
     Ok(catalog.freeze(name, &volume, &layer)?.0)
 }

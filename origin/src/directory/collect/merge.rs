@@ -14,7 +14,7 @@ use rustix::fs::{Advice, fadvise, statvfs};
 use super::graph::Graph;
 use crate::directory::block_map::BlockMap;
 use crate::directory::catalog::Catalog;
-use crate::directory::format::{Content, DataId, Folder, Layer, LayerId, LayerMap, Layout, data};
+use crate::directory::format::{Content, DataId, Folder, Header, Layer, LayerId, LayerMap, Layout, data};
 use crate::error::{Context, Result};
 
 pub fn run(layout: &Layout, graph: &Graph) -> Result<()> {
@@ -52,7 +52,7 @@ fn merge(layout: &Layout, parent: LayerId, child: LayerId) -> Result<()> {
         return Ok(());
     }
     let file_count = copy(layout, &moved, from, to)?;
-    let draft = Layer::draft(layout, child.header.id, parent.header.parent, to, &merged)?;
+    let draft = Layer::draft(layout, Header { parent: parent.header.parent, data: to, ..child.header }, &merged)?;
     draft.install(&Catalog::lock(layout)?.layout)?;
 
     layout.remove(Folder::Layers, parent.header.id)?;

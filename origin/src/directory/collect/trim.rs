@@ -57,6 +57,6 @@ fn free(layout: &Layout, header: &Header, map: &mut LayerMap, hidden: &BlockSet)
         map.set(blocks, Some(Content::Zero));
     }
     files.iter().try_for_each(|file| file.sync_all()).cannot("sync", &path)?;
-    let draft = Layer::draft(layout, header.id, header.parent, header.data, map)?;
+    let draft = Layer::draft(layout, *header, map)?;
     draft.install(&Catalog::lock(layout)?.layout).map(drop)
 }

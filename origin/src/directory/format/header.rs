@@ -10,7 +10,7 @@ use zerocopy::little_endian::{U32, U64, U128};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::layout::damaged;
-use super::{BootId, DataId, LayerId, VERSION};
+use super::{BootId, DataId, ImageId, LayerId, VERSION};
 use crate::error::{Context, OriginError, Result};
 
 const MAGIC: [u8; 12] = *b"larder-layer";
@@ -23,6 +23,8 @@ pub struct Header {
     pub id: LayerId,
     pub parent: Option<LayerId>,
     pub data: DataId,
+    /// Drawn when the layer is frozen, and meaningless before.
+    pub image: ImageId,
     /// The log up to here is durable, and so is the data that it points at.
     pub committed: u64,
     /// Where the log ended when the file was last written afresh.
@@ -42,6 +44,7 @@ struct Stored {
     boot: U128,
     committed: U64,
     compacted: U64,
+    image: U128,
     checksum: U64,
 }
 
@@ -52,6 +55,11 @@ impl Stored {
 }
 
 impl Header {
+    pub fn new(parent: Option<LayerId>, data: DataId) -> Result<Self> {
+        let (id, boot) = (LayerId::random()?, BootId::current()?);
+        Ok(Self { id, parent, data, image: ImageId(0), committed: START, compacted: START, boot })
+    }
+
     /// A layer without a committed change shows just what its parent does.
     pub fn is_empty(&self) -> bool {
         self.committed == START
@@ -78,6 +86,7 @@ impl Header {
             id,
             parent: (newest.parent != 0).then(|| LayerId(newest.parent.get())),
             data: DataId(newest.data.get()),
+            image: ImageId(newest.image.get()),
             committed: newest.committed.get(),
             compacted: newest.compacted.get(),
             boot: BootId(if agreed { newest.boot.get() } else { 0 }),
@@ -94,6 +103,7 @@ impl Header {
             boot: self.boot.0.into(),
             committed: self.committed.into(),
             compacted: self.compacted.into(),
+            image: self.image.0.into(),
             checksum: 0.into(),
         };
         stored.checksum = stored.sum().into();

@@ -52,8 +52,16 @@ random_id!(
     VolumeId
 );
 random_id!(
-    /// Names a layer and, once that is frozen, the image that it shows.
+    /// Names a layer's file.
     LayerId
+);
+random_id!(
+    /// Names what a frozen layer shows. The layer's id won't do: a copy of the store can freeze it with other bytes.
+    ImageId
+);
+random_id!(
+    /// Marks a point in a volume's life. A counter would repeat itself once the store is restored from a backup.
+    Token
 );
 random_id!(
     /// Names a set of data files. A merge can pass it from a layer to its child.
@@ -73,6 +81,9 @@ fn random() -> Result<u128> {
 pub struct BootId(pub u128);
 
 impl BootId {
+    /// Stands in for a kernel that has lost writes. No real id has this value.
+    pub const FAILED: Self = Self(u128::MAX);
+
     pub fn current() -> Result<Self> {
         let path = Path::new("/proc/sys/kernel/random/boot_id");
         let text = fs::read_to_string(path).cannot("read", path)?;

@@ -12,7 +12,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::layout::{damaged, private};
-use super::{BootId, Content, DataId, Folder, Header, LayerId, Layout, Run, START, frame};
+use super::{BootId, Content, Folder, Header, ImageId, LayerId, Layout, Run, START, frame};
 use crate::directory::block_map::BlockMap;
 use crate::error::{Context, Result};
 
@@ -53,11 +53,11 @@ impl Layer {
         Ok(chain)
     }
 
-    /// Writes a whole file for layer `id`. The data that `map` points at must be durable.
-    pub fn draft(layout: &Layout, id: LayerId, parent: Option<LayerId>, data: DataId, map: &LayerMap) -> Result<Draft> {
-        let path = layout.path(Folder::Layers, format_args!("{id}.draft"));
+    /// Writes a whole file for the layer that `header` names. The data that `map` points at must be durable.
+    pub fn draft(layout: &Layout, header: Header, map: &LayerMap) -> Result<Draft> {
+        let path = layout.path(Folder::Layers, draft_name(header.id));
         let file = private().create(true).truncate(true).open(&path).cannot("create", &path)?;
-        let header = Header { id, parent, data, committed: START, compacted: START, boot: BootId::current()? };
+        let header = Header { boot: BootId::current()?, ..header };
         let mut layer = Self { file: Arc::new(file), path: path.into(), header };
         let mut runs = map.marked().filter_map(|(blocks, content)| Some((blocks, content?))).peekable();
         let mut end = START;
@@ -96,27 +96,61 @@ impl Layer {
         Ok(self.file.metadata().cannot("inspect", &self.path)?.len() > self.header.committed)
     }
 
-    /// Whether [`recover`](Self::recover) would drop changes, of which another kernel may have acknowledged some.
-    pub fn has_foreign_changes(&self) -> Result<bool> {
-        Ok(self.has_uncommitted()? && self.header.boot != BootId::current()?)
+    /// Whether [`recover`](Self::recover) would go on without changes that the last owner may have acknowledged.
+    pub fn has_lost_changes(&self) -> Result<bool> {
+        Ok(self.header.boot == BootId::FAILED || self.has_uncommitted()? && self.header.boot != BootId::current()?)
     }
 
     /// Takes over a top layer: commits the changes that can be trusted, showing them to `apply`, and drops the rest.
-    pub fn recover(&mut self, data: &[File], apply: impl FnMut(Run)) -> Result<()> {
-        let (boot, mut end) = (BootId::current()?, self.header.committed);
-        if self.header.boot == boot {
-            if !self.has_uncommitted()? {
-                // The last owner may have died between writing the header and syncing it.
-                return self.sync();
-            }
-            end = self.scan(end, u64::MAX, apply)?;
+    pub fn recover(&mut self, layout: &Layout, data: &[File], apply: impl FnMut(Run)) -> Result<()> {
+        // Overwrites leave no trace in the log, and the last owner may have died between a header and its sync.
+        let synced = data.iter().try_for_each(File::sync_data).cannot("sync the data of", &self.path);
+        synced.and_then(|()| self.sync()).inspect_err(|_| self.note_failure())?;
+        if self.header.boot != BootId::current()? {
+            return self.start_afresh(layout);
         }
-        data.iter().try_for_each(File::sync_data).cannot("sync the data of", &self.path)?;
-        // Foreign entries must be gone for good before the header vouches for this kernel's.
-        self.truncate(end)?;
-        self.sync()?;
-        self.header.boot = boot;
-        self.commit(end)
+        if self.has_uncommitted()? {
+            let end = self.scan(self.header.committed, u64::MAX, apply)?;
+            self.truncate(end)?;
+            self.commit(end).inspect_err(|_| self.note_failure())?;
+        }
+        Ok(())
+    }
+
+    /// Moves the committed changes to a new file. A node that was cut off from a file server may yet send its dirty
+    /// pages to the old one.
+    fn start_afresh(&mut self, layout: &Layout) -> Result<()> {
+        match Self::draft(layout, self.header, &self.load()?).and_then(|draft| draft.install(layout)) {
+            Err(error) if error.is_disk_full() => {
+                layout.remove(Folder::Layers, draft_name(self.header.id))?;
+                // The rename may have happened all the same.
+                layout.sync(Folder::Layers)?;
+                *self = Self::open(layout, self.header.id)?;
+                // Foreign entries must be gone for good before the header vouches for this kernel's.
+                self.truncate(self.header.committed)?;
+                self.sync()?;
+                self.header.boot = BootId::current()?;
+                self.commit(self.header.committed)
+            }
+            installed => installed.map(|layer| *self = layer),
+        }
+    }
+
+    /// Warns the next owner that a sync has failed, since its own will succeed whatever was lost. The page cache is
+    /// enough for that: no other kernel trusts the uncommitted entries anyway.
+    pub fn note_failure(&self) {
+        // The file's header may be ahead of ours, and a collection may have acted on it.
+        let noted = Header::read(&self.file, &self.path, self.header.id)
+            .and_then(|header| Header { boot: BootId::FAILED, ..header }.write(&self.file).cannot("write", &self.path));
+        if let Err(error) = noted {
+            tracing::error!(%error, "cannot record a failed sync: reboot the node before attaching the volume again");
+        }
+    }
+
+    /// Names what the layer shows. If it is not frozen after all, the next attempt draws another name.
+    pub fn seal(mut self) -> Result<()> {
+        self.header.image = ImageId::random()?;
+        self.commit(self.header.committed)
     }
 
     /// Returns the new end of the log.
@@ -143,6 +177,10 @@ impl Layer {
         self.header.write(&self.file).cannot("write", &self.path)?;
         self.sync()
     }
+}
+
+fn draft_name(id: LayerId) -> String {
+    format!("{id}.draft")
 }
 
 impl Draft {

@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! lock, collect.lock    empty, for flock
-//! volumes/NAME          record: identity, size, generation, top layer
+//! volumes/NAME          record: identity, size, lease, stamp, top layer
 //! snapshots/NAME        record: size, time, layer
 //! layers/LAYER          header (parent, data) and a log of changes to the map
 //! data/DATA.N           the Nth tebibyte of a layer's blocks, sparse and raw
@@ -18,7 +18,7 @@ mod record;
 
 pub use frame::{Content, Run};
 pub use header::{Header, START};
-pub use id::{BootId, DataId, LayerId, VolumeId};
+pub use id::{BootId, DataId, ImageId, LayerId, Token, VolumeId};
 pub use layer::{Layer, LayerMap};
 pub use layout::{Folder, Layout};
 pub use record::{Record, Seed, SnapshotRecord, VolumeRecord};

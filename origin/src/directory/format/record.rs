@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_64;
 
 use super::layout::{damaged, private};
-use super::{Folder, LayerId, Layout, VERSION, VolumeId};
+use super::{Folder, LayerId, Layout, Token, VERSION, VolumeId};
 use crate::Name;
 use crate::directory::check_size;
 use crate::error::{Context, OriginError, Result};
@@ -26,8 +26,10 @@ const DRAFT: &str = ".draft";
 pub struct VolumeRecord {
     pub id: VolumeId,
     pub size: u64,
-    /// Goes up whenever a new owner opens the volume.
-    pub generation: u64,
+    /// Changes whenever a new owner opens the volume.
+    pub lease: Token,
+    /// Changes with the lease and at every close, so no backup of an attached volume has the stamp of its close.
+    pub stamp: Token,
     pub top: LayerId,
     pub seed: Seed,
 }
@@ -88,12 +90,17 @@ pub trait Record: Serialize + DeserializeOwned {
 }
 
 impl VolumeRecord {
+    /// Once this is stored, the last owner can neither resume nor trust what it has cached.
+    pub fn end_lease(&mut self) -> Result<()> {
+        (self.lease, self.stamp) = (Token::random()?, Token::random()?);
+        Ok(())
+    }
+
     /// Like [`write`](Record::write) for a record that exists, but works on a full disk too: its volume must still
     /// attach, or nobody could discard anything. It then relies on a sector being written whole.
     pub fn update(&self, layout: &Layout, name: &Name) -> Result<()> {
-        use io::ErrorKind::{QuotaExceeded, StorageFull};
         match self.write(layout, name) {
-            Err(OriginError::File { cause, .. }) if matches!(cause.kind(), StorageFull | QuotaExceeded) => {
+            Err(error) if error.is_disk_full() => {
                 let path = layout.path(Self::FOLDER, name);
                 let overwrite = |mut file: File| file.write_all(&encode(self)?).and_then(|()| file.sync_all());
                 private().open(&path).and_then(overwrite).cannot("write", &path)

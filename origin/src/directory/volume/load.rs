@@ -7,12 +7,12 @@ use larder_io::BLOCK;
 use super::view::{ChainMap, Depth};
 use crate::Name;
 use crate::directory::catalog::{Catalog, Claim};
-use crate::directory::format::{Content, Header, Layer, Layout, Run, VolumeRecord, data};
+use crate::directory::format::{BootId, Content, Header, Layer, Layout, Run, Token, VolumeRecord, data};
 use crate::error::{OriginError, Result};
 
 pub struct Loaded {
     pub record: VolumeRecord,
-    pub found_lease: String,
+    pub found_stamp: Token,
     pub map: ChainMap,
     /// Oldest first.
     pub frozen: Vec<Frozen>,
@@ -27,7 +27,7 @@ pub struct Frozen {
 }
 
 pub fn lease(record: &VolumeRecord) -> String {
-    format!("{}:{}", record.id, record.generation)
+    format!("{}:{}", record.id, record.lease)
 }
 
 pub fn load(layout: &Layout, name: &Name, resume: Option<&str>) -> Result<Loaded> {
@@ -36,11 +36,15 @@ pub fn load(layout: &Layout, name: &Name, resume: Option<&str>) -> Result<Loaded
     }
     let catalog = Catalog::lock(layout)?;
     let mut record: VolumeRecord = catalog.get(name)?;
-    let found_lease = lease(&record);
-    if resume.is_some_and(|resume| resume != found_lease) {
-        return Err(OriginError::TakenOver { volume: name.to_string() });
+    let found_stamp = record.stamp;
+    let taken_over = || OriginError::TakenOver { volume: name.to_string() };
+    if resume.is_some_and(|resume| resume != lease(&record)) {
+        return Err(taken_over());
     }
     let mut top = catalog.claim(name, &record)?;
+    if resume.is_some() && top.layer.header.boot == BootId::FAILED {
+        return Err(taken_over());
+    }
     data::check_reach(layout, top.layer.header.data, &top.files, record.size.next_multiple_of(BLOCK))?;
 
     let mut map = ChainMap::default();
@@ -52,15 +56,15 @@ pub fn load(layout: &Layout, name: &Name, resume: Option<&str>) -> Result<Loaded
 
     // The old owner's lease ends before any write that it acknowledged can be dropped.
     if resume.is_none() {
-        record.generation = record.generation.wrapping_add(1);
+        record.end_lease()?;
         record.update(layout, name)?;
     }
     drop(catalog);
-    top.layer.recover(&top.files, |run| apply(&mut map, run, depth))?;
+    top.layer.recover(layout, &top.files, |run| apply(&mut map, run, depth))?;
     for Depth(depth) in map.marked().filter_map(|(_, depth)| depth) {
         frozen.get_mut(depth as usize).into_iter().for_each(|layer| layer.is_visible = true);
     }
-    Ok(Loaded { record, found_lease, map, frozen, top })
+    Ok(Loaded { record, found_stamp, map, frozen, top })
 }
 
 fn load_frozen(layout: &Layout, header: Header, depth: Depth, map: &mut ChainMap) -> Result<Frozen> {

@@ -11,7 +11,7 @@ use super::{EVERYTHING, Volume};
 use crate::Name;
 use crate::directory::catalog::{Catalog, Claim};
 use crate::directory::check_size;
-use crate::directory::format::{LayerId, VolumeRecord, data};
+use crate::directory::format::{LayerId, Token, VolumeRecord, data};
 use crate::error::{CLOSED, OriginError, Result};
 
 /// The store's lock, and the record of a volume that is still ours.
@@ -101,16 +101,28 @@ impl Volume {
         Ok(())
     }
 
-    /// Lets go of the volume even if the flush fails.
-    pub async fn close(&self) -> Result<()> {
+    /// Lets go of the volume even if the flush fails. Returns the stamp, if one could be stored.
+    pub async fn close(&self) -> Result<Option<Token>> {
         let _alone = self.managing.lock(0..1).await;
         let _no_writes = self.turns.lock(EVERYTHING).await;
         let top = self.top.take().ok_or(CLOSED)?;
         let flushed = top.flush().await;
         top.fail(CLOSED);
         self.view.replace(View::default());
+        let stamp = self.restamp().await;
+        if let Err(error) = &stamp {
+            tracing::warn!(volume = %self.name, %error, "cannot stamp the volume, so its cache will not be kept");
+        }
         let files = top.data.files();
         unblock(move || files.iter().try_for_each(|file| file.unlock())).await.map_err(larder_io::Error::from)?;
-        Ok(flushed?)
+        flushed?;
+        Ok(stamp.ok())
+    }
+
+    async fn restamp(&self) -> Result<Token> {
+        let (session, stamp) = (self.session().await?, Token::random()?);
+        step(&session, move |it| VolumeRecord { stamp, ..it.record.clone() }.update(&it.catalog.layout, &it.name))
+            .await?;
+        Ok(stamp)
     }
 }

@@ -21,7 +21,7 @@ use self::data::Data;
 use self::load::Loaded;
 use self::top::Top;
 use self::view::{Holder, View};
-use super::format::Layout;
+use super::format::{Layout, Token};
 use crate::error::CLOSED;
 use crate::lock::{OWNER_WAIT, while_busy};
 use crate::{Name, Origin, OriginError};
@@ -58,7 +58,7 @@ impl Volume {
 struct DirectoryOrigin {
     volume: Rc<Volume>,
     identity: String,
-    found_lease: String,
+    found_stamp: Token,
     parents: Vec<String>,
     _upkeep: Task,
 }
@@ -67,12 +67,12 @@ pub async fn open(root: &Path, name: &Name, resume: Option<&str>) -> crate::erro
     let (layout, name) = (Layout::new(root), name.clone());
     let loading = (layout.clone(), name.clone(), resume.map(str::to_owned));
     let load = move || while_busy(OWNER_WAIT, || load::load(&loading.0, &loading.1, loading.2.as_deref()));
-    let Loaded { record, found_lease, map, frozen, top } = unblock(load).await?;
+    let Loaded { record, found_stamp, map, frozen, top } = unblock(load).await?;
 
     let (mut parents, mut holders) = (Vec::new(), Vec::new());
     for load::Frozen { header, files, is_visible } in frozen {
         let source = if is_visible { Source::Parent(parents.len()) } else { Source::Private };
-        parents.extend(is_visible.then(|| format!("layer:{}", header.id)));
+        parents.extend(is_visible.then(|| format!("layer:{}", header.image)));
         holders.push(Holder { layer: header.id, data: Data::new(header.data, files)?, source });
     }
     let top = Top::new(top)?;
@@ -90,7 +90,7 @@ pub async fn open(root: &Path, name: &Name, resume: Option<&str>) -> crate::erro
         needs_upkeep: Event::default(),
     });
     let _upkeep = spawn_scoped(volume.clone().keep_up());
-    Ok(Rc::new(DirectoryOrigin { volume, identity: format!("volume:{}", record.id), found_lease, parents, _upkeep }))
+    Ok(Rc::new(DirectoryOrigin { volume, identity: format!("volume:{}", record.id), found_stamp, parents, _upkeep }))
 }
 
 impl DirectoryOrigin {
@@ -165,7 +165,7 @@ impl Origin for DirectoryOrigin {
     }
 
     fn found_stamp(&self) -> Option<String> {
-        Some(self.found_lease.clone())
+        Some(self.found_stamp.to_string())
     }
 
     fn lease(&self) -> Option<String> {
@@ -190,6 +190,6 @@ impl Origin for DirectoryOrigin {
     }
 
     fn close(&self) -> Op<'_, std::result::Result<Option<String>, OriginError>> {
-        self.run(async |volume| volume.close().await.map(|()| Some(volume.lease.clone())))
+        self.run(async |volume| Ok(volume.close().await?.map(String::from)))
     }
 }

@@ -122,7 +122,13 @@ impl Top {
             self.layer.replace(self.with_layer(move |mut layer| layer.commit(end).map(|()| layer)).await?);
             Ok(())
         };
-        steps.await.map_err(|error| self.fail(error))
+        let Err(error) = steps.await else { return Ok(()) };
+        self.fail(error);
+        let note = |layer: Layer| {
+            layer.note_failure();
+            Ok(())
+        };
+        self.with_layer(note).await.and(Err(error))
     }
 
     pub fn wants_compaction(&self) -> bool {
@@ -137,9 +143,7 @@ impl Top {
         let _no_appends = self.appending.lock(0..1).await;
         self.commit().await?;
         let (for_draft, layout) = (layout.clone(), layout.clone());
-        let draft = self.with_layer(move |old| {
-            Layer::draft(&for_draft, old.header.id, old.header.parent, old.header.data, &old.load()?)
-        });
+        let draft = self.with_layer(move |old| Layer::draft(&for_draft, old.header, &old.load()?));
         let draft = draft.await?;
         // After a failure here, either file may be the layer's.
         let layer = self.with_layer(move |_| draft.install(&layout)).await.map_err(|error| self.fail(error))?;

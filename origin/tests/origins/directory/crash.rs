@@ -3,7 +3,7 @@
 use std::io::{BufRead, BufReader};
 use std::path::Path;
 use std::process::{Command, Stdio};
-use std::{env, thread};
+use std::{env, fs, thread};
 
 use larder_io::{BLOCK, block_on};
 use larder_origin::{OriginError, Store};
@@ -174,5 +174,65 @@ fn acknowledged_writes_survive_a_kill_without_a_flush() {
         let (found, in_flight) = (it.contents("v"), nth_write(next).0 as usize);
         expected[in_flight..][..512].copy_from_slice(&found[in_flight..][..512]);
         assert!(found == expected, "round {round}");
+    }
+}
+
+/// Runs a job while every sync of the file at `failing` fails, and returns whether there was one.
+fn with_failing_syncs(it: &Fixture, failing: &Path, job: &str) -> bool {
+    let mut strace = Command::new("strace");
+    strace.args(["-f", "-e", "trace=fsync,fdatasync", "-e", "inject=fsync,fdatasync:error=EIO", "-P"]).arg(failing);
+    victim(strace.arg(env::current_exe().unwrap()), &it.root, job);
+    let output = strace.output().unwrap();
+    assert!(output.status.success(), "{output:?}");
+    String::from_utf8_lossy(&output.stderr).contains("INJECTED")
+}
+
+#[test]
+#[ignore = "needs strace"]
+fn a_killed_owners_overwrites_are_synced_before_their_layer_is_frozen() {
+    if let Some((it, job)) = as_victim() {
+        return drop(perform(&it.store, &job));
+    }
+    let it = Fixture::new();
+    it.store.create("v", SIZE).unwrap();
+    it.fill("v", 0, 4 * KIB, 1);
+    block_on(async { fill(&it.open("v").await, 0, 4 * KIB, 2).await });
+    assert!(with_failing_syncs(&it, &it.files("data")[0], "snapshot"), "the data was never synced");
+    assert!(it.store.snapshot_info("new").is_err());
+}
+
+/// The kernel reports a lost write once, so the next owner's syncs succeed.
+#[test]
+#[ignore = "needs strace"]
+fn what_a_failed_sync_may_have_lost_is_never_committed() {
+    if let Some((it, lease)) = as_victim() {
+        return block_on(async {
+            let Ok(origin) = larder_origin::open(&it.address("v"), Some(&lease)).await else { return };
+            fill(&origin, 0, 512, 2).await;
+            fs::rename(it.top_layer("v"), it.root.join("failing")).unwrap();
+            assert!(origin.flush().await.is_err());
+            fs::rename(it.root.join("failing"), it.top_layer("v")).unwrap();
+        });
+    }
+    for while_attaching in [false, true] {
+        let it = Fixture::new();
+        it.store.create("v", SIZE).unwrap();
+        it.fill("v", 0, SIZE, 1);
+        let frozen = it.files("data");
+        it.store.snapshot("v", "s").unwrap();
+        let data = it.files("data").into_iter().find(|path| !frozen.contains(path)).unwrap();
+        let lease = block_on(async {
+            let origin = it.open("v").await;
+            if while_attaching {
+                fill(&origin, 0, 512, 2).await;
+            }
+            origin.lease().unwrap()
+        });
+        let failing = if while_attaching { data.clone() } else { it.root.join("failing") };
+        assert!(with_failing_syncs(&it, &failing, &lease));
+        fs::write(data, vec![0; SIZE as usize]).unwrap();
+        let resumed = block_on(async { larder_origin::open(&it.address("v"), Some(&lease)).await.map(drop) });
+        assert!(it.contents("v") == vec![1; SIZE as usize], "flushed sectors beside the write were lost");
+        assert!(matches!(resumed, Err(OriginError::TakenOver { .. })));
     }
 }

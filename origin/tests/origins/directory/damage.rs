@@ -1,6 +1,7 @@
 //! Damaged, torn and newer files.
 
 use std::fs;
+use std::os::unix::fs::FileExt;
 
 use larder_io::block_on;
 use larder_origin::{OriginError, Store};
@@ -53,7 +54,7 @@ fn either_copy_of_a_header_is_enough_and_none_is_damage() {
         places.iter().for_each(|&at| bad[at] ^= 0x10);
         fs::write(&path, bad).unwrap();
     };
-    for at in (0..104).step_by(4) {
+    for at in (0..120).step_by(4) {
         flip(&[at, 4096 + 50]);
         assert!(is_refused_as_damaged(&it));
         for copy in [0, 4096] {
@@ -149,4 +150,22 @@ fn an_engine_cannot_resume_once_another_node_has_dropped_its_writes() {
     change_boot(&it.top_layer("v"));
     it.store.snapshot("v", "elsewhere").unwrap();
     assert!(matches!(block_on(refusal(&it.address("v"), lease.as_deref())), OriginError::TakenOver { .. }));
+}
+
+/// A node that was cut off from a file server sends its dirty pages when it is back, and the log has no lock.
+#[test]
+fn late_writes_of_a_node_that_lost_the_volume_miss_its_log() {
+    for snapshot_first in [false, true] {
+        let (it, mut expected) = two_layers();
+        let late = fs::File::options().write(true).open(it.top_layer("v")).unwrap();
+        let end = late.metadata().unwrap().len();
+        change_boot(&it.top_layer("v"));
+        if snapshot_first {
+            it.store.snapshot("v", "elsewhere").unwrap();
+        }
+        it.fill("v", 0, 512, 9);
+        expected[..512].fill(9);
+        late.write_all_at(&[0xee; 32], end - 8).unwrap();
+        assert!(it.contents("v") == expected);
+    }
 }

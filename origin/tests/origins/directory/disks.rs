@@ -107,6 +107,7 @@ fn a_full_disk_loses_nothing_and_its_volume_attaches_and_makes_room() {
         assert!((0..1000).any(|number| last_block(number).is_err()));
         fill(&origin, 0, 512, 2).await;
         origin.close().await.unwrap();
+        change_boot(&it.top_layer("v"));
         let origin = it.open("v").await;
         origin.flush().await.unwrap();
         origin.erase(MIB, 2 * MIB, Erase::Unmap).await.unwrap();

@@ -3,6 +3,7 @@ mod damage;
 mod disks;
 mod lineage;
 mod model;
+mod restore;
 mod space;
 mod store;
 
@@ -80,8 +81,8 @@ pub fn edit_header(layer: &Path, edit: impl Fn(&mut [u8])) {
     let mut bytes = fs::read(layer).unwrap();
     for copy in bytes.chunks_mut(4096).take(2) {
         edit(copy);
-        let checksum = twox_hash::XxHash3_64::oneshot(&copy[..96]);
-        copy[96..104].copy_from_slice(&checksum.to_le_bytes());
+        let checksum = twox_hash::XxHash3_64::oneshot(&copy[..112]);
+        copy[112..120].copy_from_slice(&checksum.to_le_bytes());
     }
     fs::write(layer, bytes).unwrap();
 }

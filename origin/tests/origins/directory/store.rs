@@ -81,7 +81,9 @@ fn a_lease_holds_until_somebody_else_opens_the_volume() {
         let other = it.open("v").await;
         let record = fs::read(it.root.join("volumes/v")).unwrap();
         assert!(matches!(refusal(&it.address("v"), lease.as_deref()).await, OriginError::TakenOver { .. }));
+        assert_eq!(fs::read(it.root.join("volumes/v")).unwrap(), record);
         other.close().await.unwrap();
+        let record = fs::read(it.root.join("volumes/v")).unwrap();
         assert!(matches!(refusal(&it.address("v"), lease.as_deref()).await, OriginError::TakenOver { .. }));
         assert_eq!(fs::read(it.root.join("volumes/v")).unwrap(), record);
         assert_ne!(it.open("v").await.found_stamp(), stamp);
