@@ -11,6 +11,7 @@ mod on_cluster {
     mod mounts;
     mod moves;
     mod operator;
+    mod provisioning;
     // Tests start in the order of their names, and these wait for all others to end.
     mod whole_node;
 }

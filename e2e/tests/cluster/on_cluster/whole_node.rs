@@ -80,7 +80,8 @@ fn after_the_engine_and_the_keeper_died_together_a_new_pod_gets_its_volumes_back
     let written = claims.map(|claim| old.write(claim));
 
     let pods = [scenario.engine(Node::A).pod(), system_pod("app.kubernetes.io/component=node", Node::A)];
-    let [engine, plugin] = pods.map(|pod| text(&pod, "/status/containerStatuses/0/containerID").replace("containerd://", ""));
+    let [engine, plugin] =
+        pods.map(|pod| text(&pod, "/status/containerStatuses/0/containerID").replace("containerd://", ""));
     let signal = |name: &str, container: &str| format!("ctr --namespace k8s.io tasks kill --signal {name} {container}");
     // The engine is stopped first, so that it can't hand its descriptors to the next keeper.
     Node::A.shell(&[signal("STOP", &engine), signal("KILL", &plugin), signal("KILL", &engine)].join("\n")).run();
