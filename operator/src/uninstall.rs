@@ -33,13 +33,16 @@ pub async fn run(client: Client, namespace: &str) -> Result<(), Error> {
     Err(Error::Timeout)
 }
 
-/// Removes the finalizers and node labels that nobody would be left to remove. Says whether there were any.
+/// Removes the finalizers, statuses and node labels that nobody would be left to keep true. Says whether there were any.
 async fn remove_marks(writer: &Writer) -> Result<bool, Error> {
     let mut found = false;
     for policy in writer.policies.list(&ListParams::default()).await? {
         if policy.finalizers().iter().any(|finalizer| finalizer == POLICY_FINALIZER) {
             found = true;
             unless_stale(writer.set_finalizer(&policy, false).await)?;
+        } else if policy.status.is_some() {
+            found = true;
+            unless_stale(writer.set_status(&policy, None).await)?;
         }
     }
     for node in writer.nodes.list(&ListParams::default()).await? {

@@ -8,7 +8,7 @@ use kube::api::{DeleteParams, ListParams, Patch, PatchParams, PostParams, Precon
 use kube::runtime::events::{Event, Recorder};
 use kube::{Api, Client, ResourceExt};
 use larder_crds::names::{NODE_LABEL_PREFIX, POLICY_FINALIZER};
-use larder_crds::{CachePolicy, CachedVolume};
+use larder_crds::{CachePolicy, CachePolicyStatus, CachedVolume};
 use serde_json::json;
 
 use crate::Error;
@@ -50,10 +50,7 @@ impl Writer {
                 self.pods.delete(name, &DeleteParams::default().preconditions(preconditions)).await?;
             }
             Change::AddFinalizer(policy) => self.set_finalizer(policy, true).await?,
-            Change::WriteStatus(policy, status) => {
-                let patch = json!({"metadata": {"resourceVersion": policy.resource_version()}, "status": status});
-                self.policies.patch_status(&policy.name_any(), &PatchParams::default(), &Patch::Merge(patch)).await?;
-            }
+            Change::WriteStatus(policy, status) => self.set_status(policy, Some(status)).await?,
             Change::Release { pool, policy } => self.release(pool, policy.as_deref()).await?,
         }
         Ok(None)
@@ -76,6 +73,12 @@ impl Writer {
     pub async fn label(&self, node: &str, pool: &str, value: Option<&str>) -> Result<(), Error> {
         let patch = json!({"metadata": {"labels": {format!("{NODE_LABEL_PREFIX}{pool}"): value}}});
         self.nodes.patch_metadata(node, &PatchParams::default(), &Patch::Merge(patch)).await?;
+        Ok(())
+    }
+
+    pub async fn set_status(&self, policy: &CachePolicy, status: Option<&CachePolicyStatus>) -> Result<(), Error> {
+        let patch = json!({"metadata": {"resourceVersion": policy.resource_version()}, "status": status});
+        self.policies.patch_status(&policy.name_any(), &PatchParams::default(), &Patch::Merge(patch)).await?;
         Ok(())
     }
 

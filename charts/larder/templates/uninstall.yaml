@@ -1,4 +1,4 @@
-# Stops an uninstall while volumes are in use. Otherwise removes the operator's finalizers and node labels.
+# Stops an uninstall while volumes are in use. Otherwise removes the operator's finalizers, statuses and node labels.
 apiVersion: batch/v1
 kind: Job
 {{ include "larder.metadata" (list . "larder-uninstall") }}
