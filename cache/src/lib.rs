@@ -24,6 +24,6 @@ mod volume;
 mod written;
 
 pub use config::{Config, ConfigError, Eviction, Mode, TierConfig};
-pub use pool::{History, OpenError, ParentUsage, Pool, RunId, TierUsage, Usage};
+pub use pool::{History, OpenError, ParentUsage, Pool, RunId, TierUsage, Usage, check_format};
 pub use volume::{AlreadyOpen, Traffic, Volume, VolumeParts};
 pub use written::TrackedClone;

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU8, AtomicU32, Ordering};
 
 use larder_io::BLOCK;
 
-use crate::geometry::{Blocks, Geometry, Key, Level, Tiers};
+use crate::geometry::{Blocks, Geometry, Key, Level, OwnerId, Tiers};
 use crate::memory::Memory;
 
 /// The most volumes and parents that a pool has lines of.
@@ -78,7 +78,7 @@ impl Layout {
     }
 
     fn words(self) -> usize {
-        (self.saved().end + self.lines[Level::L1] * self.record_words()).next_multiple_of(HEADER_WORDS)
+        (self.saved().end + self.lines[Level::L1] * self.record_words()).next_multiple_of(HEADER_WORDS) + OWNERS
     }
 
     fn bytes(self) -> usize {
@@ -94,6 +94,7 @@ impl Layout {
 /// | owners | [`OWNERS`] × 128 bytes | each owner's kind and name |
 /// | L2 records, padded to a chunk | for each slot | a key (low word first), and a [`Mark`] for each block |
 /// | L1 records | for each slot | the same |
+/// | flags | a word for each owner | whether it has unflushed writes |
 ///
 /// L1's data follows. A record with no valid mark is a free slot, whatever its key. Every store is a release, so the
 /// table that a killed process leaves is one that it passed through.
@@ -165,6 +166,19 @@ impl Table {
         for (word, value) in entry.into_iter().enumerate().rev() {
             self.store(base + word, value, Change::Lasting);
         }
+    }
+
+    /// Clears the saved words that follow the first `lines` records of L2.
+    pub fn clear_records_from(&self, lines: usize) {
+        let start = self.records[Level::L2] + lines.min(self.layout.lines[Level::L2]) * self.layout.record_words();
+        (start..self.layout.saved().end)
+            .filter(|&word| self.load(word) != 0)
+            .for_each(|word| self.store(word, 0, Change::Lasting));
+    }
+
+    /// Whether an owner has had a write since its last flush. It is not saved on L2.
+    pub fn unflushed(&self, owner: OwnerId) -> &AtomicU32 {
+        &self.memory.words()[self.layout.words() - OWNERS + owner.index()]
     }
 
     pub fn record(&self, level: Level, slot_in_tier: usize) -> Record<'_> {

@@ -11,14 +11,14 @@ use std::time::{Duration, Instant};
 use larder_cache::{History, Pool};
 use larder_control::{ExportKind, SOCKET};
 use larder_crds::PoolSettings;
-use larder_export::Keeper;
+use larder_export::{Keeper, Kind, Spec};
 use larder_io::{block_on, ring_unavailable};
 
 use crate::error::EngineError;
 use crate::l2::{self, L2Files};
 use crate::policy::cache_config;
 use crate::registry::{Entry, Fault, Registry};
-use crate::state::{StateDir, files};
+use crate::state::{StateDir, VolumeRecord, files};
 use crate::worker::{Node, WorkerHandle};
 use crate::{control, upkeep};
 
@@ -99,6 +99,18 @@ fn open_node(settings: &Settings, state: StateDir, warnings: &mut Vec<String>) -
     Ok(Node { state, pool, l2, keeper: keeper.clone() })
 }
 
+/// A device that the keeper holds and no record speaks of would stay paused for good.
+fn fail_stray_devices(node: &Node, records: &[VolumeRecord]) {
+    let held = node.keeper.names().into_iter().filter_map(|name| Some(name.strip_prefix("larder-")?.to_owned()));
+    for token in held.filter(|token| records.iter().all(|record| record.token != *token)) {
+        let spec =
+            Spec { kind: Kind::Fuse, token, dir: node.state.exports(), read_only: false, keeper: node.keeper.clone() };
+        if let Err(error) = block_on(larder_export::remove(&spec)) {
+            tracing::warn!(%error, "cannot remove a device whose record is lost");
+        }
+    }
+}
+
 impl Engine {
     /// Returns once the control socket answers. Volumes that were attached are served again.
     pub fn start(settings: Settings) -> Result<Self, EngineError> {
@@ -107,7 +119,7 @@ impl Engine {
         for record in state.volumes()? {
             match record {
                 Err(error @ EngineError::DamagedState { .. }) => {
-                    warnings.push(format!("{error}; attach that volume again"))
+                    warnings.push(format!("{error}; attach that volume again, or detach it with --forget"))
                 }
                 other => records.push(other?),
             }
@@ -116,6 +128,7 @@ impl Engine {
             warnings.push(format!("io_uring is not available ({reason}), so I/O is slower; allow it for this process"));
         }
         let node = Arc::new(open_node(&settings, state, &mut warnings)?);
+        fail_stray_devices(&node, &records);
         warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
 
         let cores = thread::available_parallelism().map_or(1, NonZero::get);

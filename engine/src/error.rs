@@ -5,8 +5,9 @@ use std::path::{Path, PathBuf};
 
 use larder_control::{Failure, FailureKind, VolumeName};
 use larder_export::ExportError;
-use larder_io::MAX_PARENT_ID;
 use larder_origin::{ErrorKind, OriginError};
+
+use crate::volume::MAX_PARENT_ID;
 
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -56,6 +57,8 @@ pub(crate) enum VolumeError {
     Replaced,
     #[error("the volume is not being served: {0}")]
     NotServed(String),
+    #[error("cannot flush the origin ({0}); mend it and detach again, or detach again now to give up the last writes")]
+    CannotFlush(larder_io::Error),
     #[error("the volume is detached, but its last writes may not have reached the origin: {0}")]
     Unflushed(OriginError),
     #[error("cannot write the map of written regions: {0}")]
@@ -94,9 +97,13 @@ impl From<VolumeError> for Failure {
                 ErrorKind::Busy => FailureKind::Busy,
                 ErrorKind::Failed => FailureKind::Failed,
             },
-            E::Replaced | E::NotServed(_) | E::Unflushed(_) | E::Map(_) | E::Export(_) | E::State(_) => {
-                FailureKind::Failed
-            }
+            E::Replaced
+            | E::NotServed(_)
+            | E::CannotFlush(_)
+            | E::Unflushed(_)
+            | E::Map(_)
+            | E::Export(_)
+            | E::State(_) => FailureKind::Failed,
         };
         kind.because(error)
     }

@@ -1,12 +1,13 @@
 //! L2's two files, in the policy's own folder of `l2.path`.
 
 use std::fs::{self, File};
+use std::io::Read;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use larder_cache::{Config, OpenError};
+use larder_cache::{Config, OpenError, check_format};
 use larder_crds::{Amount, PoolSettings};
-use larder_io::FileDisk;
+use larder_io::{BLOCK, FileDisk};
 
 use crate::error::{Context, EngineError};
 use crate::policy::cache_config;
@@ -39,6 +40,7 @@ impl L2Files {
         }
         files::make_dir(&folder)?;
         let data = files::open_locked(&folder.join(DATA))?;
+        refuse_newer(&folder)?;
         let l2 = Self { index: files::open_locked(&folder.join(INDEX))?, data, folder };
 
         let disk = rustix::fs::fstatvfs(&l2.data).cannot("measure", &l2.folder)?;
@@ -46,7 +48,11 @@ impl L2Files {
         let wanted = policy.l2.bytes(disk.f_blocks * disk.f_frsize);
         let room = disk.f_bavail * disk.f_frsize + held.blocks() * 512;
         // A cache that fills its disk to the brim hurts whatever else lives there.
-        let size = wanted.min(room - room / 10);
+        let mut size = wanted.min(room - room / 10);
+        // Free space is never the same twice, and a new size costs a restart its warmth.
+        if size < wanted && (size - size / 10..=wanted.min(room - room / 20)).contains(&held.len()) {
+            size = held.len();
+        }
         if size < wanted {
             let (path, wanted, size) = (policy.l2.path.display(), wanted >> 20, size >> 20);
             warnings.push(format!(
@@ -75,12 +81,20 @@ impl L2Files {
     }
 }
 
+fn refuse_newer(folder: &Path) -> Result<(), EngineError> {
+    let (path, mut start) = (folder.join(INDEX), Vec::new());
+    files::absent_is_none(File::open(&path).and_then(|index| index.take(BLOCK).read_to_end(&mut start)))
+        .cannot("read", &path)?;
+    Ok(check_format(&start)?)
+}
+
 /// Removes a pool's files, and its folder if nothing else is in it.
 pub fn remove(folder: &Path) -> Result<(), EngineError> {
     if !folder.join(DATA).exists() {
         return Ok(());
     }
     let _lock = files::open_locked(&folder.join(DATA))?;
+    refuse_newer(folder)?;
     files::remove(&folder.join(INDEX))?;
     files::remove(&folder.join(DATA))?;
     let _ = fs::remove_dir(folder);

@@ -3,13 +3,12 @@
 use std::sync::Arc;
 
 use larder_control::{Attach, Attached, VolumeName};
-use larder_io::MAX_PARENT_ID;
 use larder_origin::Address;
 
 use crate::engine::Core;
 use crate::error::VolumeError;
 use crate::registry::{Entry, Fault, Turn};
-use crate::volume::Served;
+use crate::volume::{MAX_PARENT_ID, Served};
 
 impl Fault {
     fn of(error: &VolumeError) -> Self {
@@ -31,6 +30,12 @@ impl Core {
                 return Err(VolumeError::Conflict(attach.name));
             }
             return self.with_served(&turn, async |served| Ok(served.attached()));
+        }
+        // Opening would take the lease of a volume that is waiting to be served again.
+        if let Some(other) =
+            self.registry.entries().into_iter().find(|entry| entry.record.origin == address.to_string())
+        {
+            return Err(VolumeError::OriginInUse(other.record.name));
         }
         let (worker, core, name) = (turn.choose_worker(self.workers.len()), self.clone(), attach.name.clone());
         let (record, attached) = self.workers[worker].run(async move |worker| {
@@ -95,7 +100,14 @@ impl Core {
     }
 
     pub fn grow(&self, name: &VolumeName, size: u64) -> Result<Attached, VolumeError> {
-        self.with_served(&self.registry.turn(name)?, async move |served| served.grow(size).await)
+        let turn = self.registry.turn(name)?;
+        let attached = self.with_served(&turn, async move |served| served.grow(size).await)?;
+        if let Some(mut entry) = turn.entry() {
+            entry.record.size = attached.size;
+            self.node.state.save_volume(&entry.record)?;
+            turn.set(entry);
+        }
+        Ok(attached)
     }
 
     /// Every acknowledged write has reached the origin, so the cache has no part in this.

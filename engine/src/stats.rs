@@ -9,7 +9,7 @@ use larder_io::Disk;
 use crate::engine::Core;
 use crate::error::VolumeError;
 use crate::registry::Entry;
-use crate::volume::Served;
+use crate::volume::{Served, parent_id};
 use crate::worker::Worker;
 
 #[derive(Default)]
@@ -33,7 +33,11 @@ fn live(served: &Served) -> Live {
         origin_read_bytes: counts.origin_read_bytes,
         origin_written_bytes: counts.written_bytes,
     };
-    Live { size: served.cached.size(), parents: served.cached.parents(), traffic }
+    Live {
+        size: served.cached.size(),
+        parents: served.cached.parents().iter().map(|name| parent_id(name)).collect(),
+        traffic,
+    }
 }
 
 fn tier(TierUsage { capacity_bytes, used_bytes, evictions }: TierUsage) -> TierStats {
@@ -75,7 +79,7 @@ impl Core {
             warnings.push("the cache disk has failed requests, which went to the origin instead; check the health and free space of l2.path".to_owned());
         }
         let parent = |larder_cache::ParentUsage { id, clones, l1_bytes, l2_bytes }| ParentStats {
-            id,
+            id: parent_id(&id),
             clones,
             l1_bytes,
             l2_bytes,

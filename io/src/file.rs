@@ -26,6 +26,11 @@ pub struct FileDisk {
     sectors: RangeLock,
     /// The kernel reports a lost write to one sync only, and lets the next succeed.
     sync_failure: Cell<Option<Error>>,
+    remembers_failure: bool,
+    /// For the same reason syncs take turns: of two at once, only one would hear of it.
+    syncing: RangeLock,
+    syncs_begun: Cell<u64>,
+    last_good_sync: Cell<u64>,
 }
 
 fn direct_alignment(file: &File) -> Option<u64> {
@@ -50,9 +55,18 @@ impl FileDisk {
             direct,
             sectors: RangeLock::new(),
             sync_failure: Cell::new(None),
+            remembers_failure: true,
+            syncing: RangeLock::new(),
+            syncs_begun: Cell::new(0),
+            last_good_sync: Cell::new(0),
         };
         disk.refresh_size()?;
         Ok(disk)
+    }
+
+    /// Lets a flush succeed after one that failed, for a user that writes again all that the failure may have lost.
+    pub fn recoverable(self) -> Self {
+        Self { remembers_failure: false, ..self }
     }
 
     pub fn file(&self) -> &File {
@@ -200,10 +214,20 @@ impl Disk for FileDisk {
 
     fn flush(&self) -> Op<'_, Result<()>> {
         Op::new(async move {
-            if let Err(error) = sync_data(&self.file).await {
-                self.sync_failure.set(Some(error));
+            let begun_before = self.syncs_begun.get();
+            let _turn = self.syncing.lock(0..1).await;
+            if let Some(error) = self.sync_failure.get() {
+                return Err(error);
             }
-            self.sync_failure.get().map_or(Ok(()), Err)
+            // A sync that began after this call serves it too.
+            if self.last_good_sync.get() <= begun_before {
+                self.syncs_begun.update(|count| count + 1);
+                sync_data(&self.file)
+                    .await
+                    .inspect_err(|&error| self.sync_failure.set(self.remembers_failure.then_some(error)))?;
+                self.last_good_sync.set(self.syncs_begun.get());
+            }
+            Ok(())
         })
     }
 }

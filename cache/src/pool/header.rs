@@ -48,6 +48,10 @@ impl Header {
         (self.run != 0).then_some(RunId(self.run))
     }
 
+    pub fn l2_lines(self) -> usize {
+        self.lines[1] as usize
+    }
+
     pub fn describes(self, layout: Layout) -> bool {
         self == Self::new(layout, self.secret, self.run())
     }

@@ -8,12 +8,12 @@ mod usage;
 
 use std::os::fd::BorrowedFd;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::{Mutex, MutexGuard};
 
 pub use header::RunId;
-pub use open::{History, OpenError};
+pub use open::{History, OpenError, check_format};
 pub(crate) use owners::Census;
 use owners::{Name, Owners};
 pub use usage::{ParentUsage, TierUsage, Usage};
@@ -60,6 +60,13 @@ impl Pool {
     /// The pool's memory. Given to the next [`open`](Self::open), it keeps both tiers warm however this process ends.
     pub fn memory(&self) -> BorrowedFd<'_> {
         self.table.memory.fd()
+    }
+
+    /// Whether a volume's last user, in this process or one that was killed, ended with writes that it had not flushed.
+    /// If the origin can have lost them, its lines must not go on showing them.
+    pub fn ended_unflushed(&self, token: &str) -> bool {
+        let id = self.owners.lock().find(&Name { is_parent: false, text: token.to_owned() });
+        id.is_some_and(|id| self.table.unflushed(id).load(Ordering::Acquire) != 0)
     }
 
     /// Drops the private lines of every volume whose token `doomed` accepts.

@@ -70,12 +70,19 @@ fn new_secret() -> io::Result<u64> {
     Ok(u64::from_ne_bytes(bytes))
 }
 
+/// Refuses an L2 that a newer release wrote, given the start of its index. Nothing may then change its disks.
+pub fn check_format(index_start: &[u8]) -> Result<(), OpenError> {
+    match Header::decode(index_start) {
+        Some(header) if header.version > VERSION => Err(OpenError::NewerFormat(header.version)),
+        _ => Ok(()),
+    }
+}
+
 /// The header of an index whose records this layout can use.
 async fn usable_header(index: &dyn Disk, layout: Layout) -> Result<Option<Header>, OpenError> {
-    match Header::decode(&index.read(0, BLOCK as usize).await?) {
-        Some(header) if header.version > VERSION => Err(OpenError::NewerFormat(header.version)),
-        header => Ok(header.filter(|header| u64::from(header.line_size) == layout.geometry.line_size())),
-    }
+    let block = index.read(0, BLOCK as usize).await?;
+    check_format(&block)?;
+    Ok(Header::decode(&block).filter(|header| u64::from(header.line_size) == layout.geometry.line_size()))
 }
 
 /// The freshest table that there is, and its header.
@@ -99,6 +106,8 @@ async fn recover(
     match (index, on_disk) {
         (Some(index), Some(header)) => {
             saved::load(index, &table).await?;
+            // A record past the last slot would see no write, and be stale when L2 grows over it again.
+            table.clear_records_from(header.l2_lines());
             return Ok((table, header));
         }
         (Some(index), None) => saved::format(index, layout).await?,

@@ -130,7 +130,9 @@ impl Owners {
     pub fn add(&mut self, table: &Table, name: &Name) -> Option<OwnerId> {
         let index = self.entries.iter().position(|entry| entry.name.is_none() && entry.users == 0)?;
         table.set_owner(index, name.encode()?);
-        Some(self.enter(index, name.clone()))
+        let id = self.enter(index, name.clone());
+        table.unflushed(id).store(0, Ordering::Release);
+        Some(id)
     }
 
     pub fn acquire(&mut self, id: OwnerId) {

@@ -12,6 +12,7 @@ use std::io::IoSlice;
 use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use larder_io::{BLOCK, Budget, Buf, Disk, Erase, Event, Lineage, Op, RangeLock, Result, Source};
 
@@ -69,6 +70,7 @@ struct Inner {
     claims: Cell<usize>,
     claim_ended: Event,
     lending: Cell<bool>,
+    changes_ended: Cell<u64>,
     traffic: RefCell<Traffic>,
 }
 
@@ -115,6 +117,7 @@ impl Volume {
             claims: Cell::new(0),
             claim_ended: Event::new(),
             lending: Cell::new(false),
+            changes_ended: Cell::new(0),
             traffic: RefCell::default(),
         })))
     }
@@ -127,6 +130,14 @@ impl Volume {
     pub fn parents(&self) -> Vec<String> {
         let ids = self.0.lineage.iter().flat_map(|lineage| lineage.parents());
         ids.zip(&self.0.parents).filter(|(_, lease)| lease.is_some()).map(|(id, _)| id.clone()).collect()
+    }
+
+    /// Whether a write or an erasure has ended since the last flush began.
+    pub fn has_unflushed(&self) -> bool {
+        self.0
+            .private
+            .as_ref()
+            .is_none_or(|private| self.0.pool.table.unflushed(private.id).load(Ordering::Acquire) != 0)
     }
 
     /// Waits until nothing is being filled. A read may return before its data has reached L2.
@@ -218,7 +229,7 @@ impl Disk for Volume {
 
     /// No tier holds anything that the origin lacks.
     fn flush(&self) -> Op<'_, Result<()>> {
-        self.0.origin.flush()
+        Op::new(self.0.flush())
     }
 
     fn lend(&self, offset: u64, len: usize, sink: &mut dyn FnMut(&[IoSlice<'_>])) -> bool {

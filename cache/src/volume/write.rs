@@ -3,6 +3,7 @@
 use std::convert::Infallible;
 use std::ops::Range;
 use std::rc::Rc;
+use std::sync::atomic::Ordering;
 
 use futures_util::future;
 use larder_io::{Buf, Erase, Op, RangeGuard, Result, check_range, yield_now};
@@ -50,6 +51,7 @@ impl Inner {
             Ok::<_, Infallible>(())
         });
         let (written, Ok(())) = future::join(self.origin.write(offset, data.clone()), gather).await;
+        self.note_unflushed();
         written?;
         staged.into_iter().for_each(|claim| claim.publish(&data, offset, Cause::Write));
         let mut traffic = self.traffic.borrow_mut();
@@ -63,7 +65,29 @@ impl Inner {
         if let Some(private) = self.private.as_ref().filter(|private| self.pool.census.total(private.id) > 0) {
             self.invalidate(private, cacheable).await;
         }
-        self.origin.erase(offset, len, how).await
+        let erased = self.origin.erase(offset, len, how).await;
+        self.note_unflushed();
+        erased
+    }
+
+    fn set_unflushed(&self, unflushed: bool) {
+        if let Some(private) = &self.private {
+            self.pool.table.unflushed(private.id).store(unflushed.into(), Ordering::Release);
+        }
+    }
+
+    fn note_unflushed(&self) {
+        self.changes_ended.update(|count| count + 1);
+        self.set_unflushed(true);
+    }
+
+    pub(super) async fn flush(&self) -> Result<()> {
+        let covered = self.changes_ended.get();
+        self.origin.flush().await?;
+        if self.changes_ended.get() == covered {
+            self.set_unflushed(false);
+        }
+        Ok(())
     }
 
     /// Takes time in proportion to the range or to the cache, whichever is less.

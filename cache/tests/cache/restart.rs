@@ -4,8 +4,8 @@ use std::rc::Rc;
 
 use fastrand::Rng;
 use larder_cache::{Config, History, OpenError, Pool, RunId};
-use larder_io::block_on;
 use larder_io::testing::{Kind, MemDisk};
+use larder_io::{Disk, block_on};
 use twox_hash::XxHash3_64;
 
 use crate::rig::*;
@@ -196,5 +196,42 @@ fn a_checkpoint_does_no_io_unless_a_parent_changed() {
         write(&rig.volume(&origin, "v"), 0, MIB, 7).await;
         rig.pool.checkpoint(&*rig.index, &*rig.data).await.unwrap();
         assert_eq!((rig.index.counts(), rig.data.counts().flushes), before);
+    });
+}
+
+#[test]
+fn lines_that_were_cut_off_by_shrinking_l2_do_not_return_when_it_grows() {
+    block_on(async {
+        // A regrown data disk reads as zeroes, so only lines of zeroes would still match their checksums.
+        let mut config = config(0, 2 * MIB);
+        config.l2.mode = larder_cache::Mode::ReadOnly;
+        let (mut rig, origin) = (Rig::new(config).await, Rc::new(MemDisk::new(2 * MIB)));
+        for offset in [0, MIB] {
+            read(&rig.volume(&origin, "v"), offset, MIB).await;
+        }
+        for size in [MIB, 2 * MIB] {
+            rig.config.l2.size = size;
+            rig = rig.restart(End::Stopped).await;
+            let volume = rig.volume(&origin, "v");
+            assert!(read(&volume, MIB, MIB).await == origin.contents()[MIB as usize..2 * MIB as usize]);
+            write(&volume, MIB, MIB, 7).await;
+        }
+    });
+}
+
+#[test]
+fn a_killed_process_leaves_word_of_whether_it_had_flushed() {
+    block_on(async {
+        let (rig, origin) = warm(config(0, 8 * MIB)).await;
+        let volume = rig.volume(&origin, "v");
+        let gate = Gate::after(&origin, Kind::Flush);
+        let flushing = volume.clone();
+        start(async move { flushing.flush().await.unwrap() }).await;
+        write(&volume, 0, BLOCK, 7).await;
+        gate.open(Ok(())).await;
+        let rig = rig.restart(End::Killed).await;
+        assert!(rig.pool.ended_unflushed("v"));
+        rig.volume(&origin, "v").flush().await.unwrap();
+        assert!(!rig.restart(End::Killed).await.pool.ended_unflushed("v"));
     });
 }

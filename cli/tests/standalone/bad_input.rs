@@ -31,14 +31,14 @@ fn bad_requests_are_refused_and_leave_nothing_behind() {
     let (path, bytes) = host.image("origin", 1, MIB);
     let address = host.attach("v", "origin", "nbd", &[]);
     host.image("ragged", 1, 1000);
-    let long = "x".repeat(121);
+    let long = "x".repeat(101);
     let cases: [(&[&str], &str); 12] = [
         (&["attach", "../escape", "--origin", &path], "a volume name has"),
         (&["attach", "w", "--origin", "missing"], "missing"),
         (&["attach", "w", "--origin", "ragged"], "multiple of 512"),
         (&["attach", "w", "--origin", "state"], "state"),
         (&["attach", "w", "--origin", "http://localhost/disk"], "not valid"),
-        (&["attach", "w", "--origin", &path], "in use"),
+        (&["attach", "w", "--origin", &path], "attached as v"),
         (&["attach", "w", "--origin", &path, "--parent-id", &long], "a parent ID has"),
         (&["attach", "v", "--origin", "ragged"], "detach it first"),
         (&["detach", "w"], "no volume named w"),
@@ -99,4 +99,24 @@ fn state_of_a_newer_format_is_refused_and_left_alone() {
     fs::write(host.path("state/run.json"), r#"{"version": 2}"#).unwrap();
     assert_says(refused(host.larder(&["engine", "--policy", "policy.yaml"])), "needs a newer Larder");
     assert_eq!(fs::read_to_string(host.path("state/run.json")).unwrap(), r#"{"version": 2}"#);
+}
+
+#[test]
+fn an_l2_of_a_newer_format_is_neither_resized_nor_removed() {
+    let mut host = Host::new(ROOMY);
+    host.end(End::Terminated);
+    let mut index = fs::read(host.path("l2/test/index")).unwrap();
+    index[8] = 99;
+    let checksum = twox_hash::XxHash3_64::oneshot(&index[..4088]);
+    index[4088..4096].copy_from_slice(&checksum.to_le_bytes());
+    fs::write(host.path("l2/test/index"), &index).unwrap();
+    for spec in [SMALL, "{l2: {path: DIR/l2, size: 0}}"] {
+        host.set_policy(spec);
+        host.start();
+        assert_says(succeeded(host.larder(&["stats"])), "format 99");
+        host.end(End::Terminated);
+        assert_says(refused(host.larder(&["engine", "--policy", "policy.yaml", "--remove"])), "format 99");
+        assert!(fs::read(host.path("l2/test/index")).unwrap() == index);
+        assert_eq!(fs::metadata(host.path("l2/test/data")).unwrap().len(), 256 * MIB as u64);
+    }
 }

@@ -25,7 +25,7 @@ pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
 }
 
 pub fn succeeded(output: Output) -> String {
-    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    assert!(output.status.success(), "{output:?}");
     String::from_utf8(output.stdout).unwrap().trim_end().to_owned()
 }
 
@@ -167,7 +167,11 @@ impl Drop for Host {
         if std::thread::panicking() {
             eprintln!("the engine's log:\n{}", fs::read_to_string(self.path("log")).unwrap_or_default());
         }
-        let has_volumes = fs::read_dir(self.path("state/volumes")).is_ok_and(|mut records| records.next().is_some());
+        let has_volumes = fs::read_dir(self.path("state/volumes"))
+            .into_iter()
+            .flatten()
+            .flatten()
+            .any(|record| record.path().extension().is_some_and(|end| end == "json"));
         if self.engine.is_none() && has_volumes {
             self.start();
         }

@@ -76,7 +76,7 @@ fn a_clone_written_behind_the_engines_back_stops_sharing_and_says_so() {
     visit(&host, "v", &path, PARENT);
     scribble(&path);
     let output = host.larder(&["attach", "v", "--origin", &path, "--export", "nbd", "--parent-id", "golden"]);
-    assert!(String::from_utf8_lossy(&output.stderr).contains("detach --forget"));
+    assert!(String::from_utf8_lossy(&output.stderr).contains("detach v --forget"));
     assert_eq!(visit(&host, "v", &path, PARENT), SIZE);
 
     host.image("clone", 1, SIZE);
@@ -118,4 +118,25 @@ fn damage_to_the_record_or_the_map_of_a_clone_costs_only_sharing() {
         assert!(contents(&address) == bytes);
         visit(&host, "fresh", &host.image("fresh", 1, SIZE).0, PARENT);
     }
+}
+
+#[test]
+fn forgetting_a_name_spares_the_origins_that_it_had_earlier() {
+    let host = Host::new(ROOMY);
+    let (written, mut bytes) = host.image("written", 1, SIZE);
+    write(&host.attach("v", &written, "nbd", PARENT), &mut bytes, 0, MIB, 2);
+    host.detach("v");
+    visit(&host, "v", &host.image("other", 3, SIZE).0, &[]);
+    succeeded(host.larder(&["detach", "v", "--forget"]));
+    refused(host.larder(&["detach", "v", "--forget"]));
+    visit(&host, "v", &written, PARENT);
+    visit(&host, "fresh", &host.image("fresh", 1, SIZE).0, PARENT);
+}
+
+#[test]
+fn origins_of_different_sizes_are_not_taken_for_copies_of_one_image() {
+    let host = Host::new(ROOMY);
+    visit(&host, "one", &host.image("one", 1, SIZE).0, PARENT);
+    assert_eq!(visit(&host, "two", &host.image("two", 2, 2 * SIZE).0, PARENT), 2 * SIZE);
+    assert!(host.stats().parents.iter().all(|parent| parent.id == "golden"));
 }

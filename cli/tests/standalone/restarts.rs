@@ -109,8 +109,8 @@ fn many_crashes_with_remounts_between_lose_no_file_and_leak_nothing() {
         drop(file);
         assert!(refused(host.larder(&["detach", "v"])).contains(&device));
 
-        host.restart(if round % 3 == 2 { End::KilledWithKeeper } else { End::Killed });
-        assert_eq!(host.stats().volumes[0].fault.is_some(), round % 3 == 2);
+        host.restart(if round % 3 == 1 { End::KilledWithKeeper } else { End::Killed });
+        assert_eq!(host.stats().volumes[0].fault.is_some(), round % 3 == 1);
         drop(mounted);
         host.detach("v");
         wait_until("the device is gone", || devices_of(&tokens) == 0);
@@ -124,7 +124,7 @@ fn many_crashes_with_remounts_between_lose_no_file_and_leak_nothing() {
     );
     assert!(!fs::read_to_string("/proc/self/mountinfo").unwrap().contains(host.dir.path().to_str().unwrap()));
     assert_eq!(fs::read_dir(host.path("state/exports")).into_iter().flatten().count(), 0);
-    run("e2fsck", &["-fp", &path]);
+    run("e2fsck", &["-fn", &path]);
     host.end(End::Terminated);
     wait_until("the keeper has gone by itself", || host.keeper().is_none());
 }
@@ -205,4 +205,50 @@ fn removing_a_pool_is_refused_under_a_volume_and_otherwise_leaves_no_file() {
     succeeded(host.larder(&remove));
     succeeded(host.larder(&remove));
     assert!(!Path::new(&host.path("state")).exists() && !Path::new(&host.path("l2/test")).exists());
+}
+
+#[test]
+#[ignore = "needs nbdkit"]
+fn another_disk_at_the_same_uri_is_not_served_from_the_old_ones_lines() {
+    let mut host = Host::new(ROOMY);
+    let server = Nbdkit::serve(&host, "origin", &host.image("old", 1, SIZE).0, &[]);
+    let address = host.attach("v", &server.uri, "nbd", &["--parent-id", "image"]);
+    contents(&address);
+    host.end(End::Terminated);
+    drop(server);
+    let (path, bytes) = host.image("new", 2, 2 * SIZE);
+    let _server = Nbdkit::serve(&host, "origin", &path, &[]);
+    host.start();
+    assert!(contents(&address) == bytes);
+}
+
+#[test]
+#[ignore = "needs nbdkit"]
+fn writes_that_died_with_both_the_engine_and_the_server_do_not_live_on_in_the_cache() {
+    let mut host = Host::new(ROOMY);
+    let (path, bytes) = host.image("origin", 1, SIZE);
+    let server = Nbdkit::serve(&host, "origin", &path, &[("cache", &["cache=writeback"])]);
+    let address = host.attach("v", &server.uri, "nbd", &[]);
+    block_on(async {
+        let client = larder_origin::open(&address.parse().unwrap(), None).await.unwrap();
+        client.write(0, larder_io::Buf::zeroed(8192)).await.unwrap();
+        host.end(End::Killed);
+    });
+    drop(server);
+    let _server = Nbdkit::serve(&host, "origin", &path, &[]);
+    host.start();
+    assert!(contents(&address) == bytes);
+}
+
+#[test]
+#[ignore = "needs root and loop devices"]
+fn a_device_whose_record_is_damaged_is_not_left_hanging() {
+    let mut host = Host::new(ROOMY);
+    let device = File::open(host.attach("v", &host.image("origin", 1, SIZE).0, "fuse", &[])).unwrap();
+    host.end(End::Killed);
+    fs::write(host.path("state/volumes/v.json"), "{").unwrap();
+    host.start();
+    assert!(std::os::unix::fs::FileExt::read_exact_at(&device, &mut [0; 512], MIB as u64).is_err());
+    succeeded(host.larder(&["detach", "v", "--forget"]));
+    assert_eq!(fs::read_dir(host.path("state/volumes")).unwrap().count(), 0);
 }

@@ -58,6 +58,10 @@ pub fn write(path: &Path, body: &impl Serialize) -> Result<(), EngineError> {
     replace().cannot("write", path)
 }
 
+pub fn rename(from: &Path, to: &Path) -> Result<(), EngineError> {
+    absent_is_none(fs::rename(from, to)).and_then(|_| sync_parent(to)).cannot("rename", from)
+}
+
 pub fn remove(path: &Path) -> Result<(), EngineError> {
     let removed = absent_is_none(fs::remove_file(path)).cannot("remove", path)?;
     removed.map_or(Ok(()), |()| sync_parent(path).cannot("remove", path))

@@ -5,6 +5,7 @@
 //! | `lock` | held by the running engine |
 //! | `run.json` | the last run's identity |
 //! | `volumes/NAME.json` | a [`VolumeRecord`] |
+//! | `volumes/NAME.detached` | the same, kept so that `detach --forget` knows which origin the name last had |
 //! | `origins/HASH.json`, `origins/HASH.map` | an [`OriginRecord`], and its map of written regions |
 //! | `exports/` | the exports' sockets |
 
@@ -17,7 +18,6 @@ use std::path::{Path, PathBuf};
 use larder_cache::RunId;
 use larder_control::VolumeName;
 pub use records::{Kinship, OriginRecord, VolumeRecord};
-use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_128;
 
@@ -76,16 +76,12 @@ impl StateDir {
         Ok((previous.map(|run| RunId(run.id)), RunId(id)))
     }
 
-    fn read_all<T: DeserializeOwned>(&self, folder: &str) -> Result<Vec<Result<T, EngineError>>, EngineError> {
-        let folder = self.root.join(folder);
+    pub fn volumes(&self) -> Result<Vec<Result<VolumeRecord, EngineError>>, EngineError> {
+        let folder = self.root.join("volumes");
         let entries = fs::read_dir(&folder).and_then(Iterator::collect::<Result<Vec<_>, _>>).cannot("list", &folder)?;
         let paths =
             entries.iter().map(|entry| entry.path()).filter(|path| path.extension().is_some_and(|end| end == "json"));
         Ok(paths.filter_map(|path| files::read(&path).transpose()).collect())
-    }
-
-    pub fn volumes(&self) -> Result<Vec<Result<VolumeRecord, EngineError>>, EngineError> {
-        self.read_all("volumes")
     }
 
     fn volume_path(&self, name: &VolumeName) -> PathBuf {
@@ -98,6 +94,24 @@ impl StateDir {
 
     pub fn remove_volume(&self, name: &VolumeName) -> Result<(), EngineError> {
         files::remove(&self.volume_path(name))
+    }
+
+    pub fn mark_detached(&self, name: &VolumeName) -> Result<(), EngineError> {
+        files::rename(&self.volume_path(name), &self.volume_path(name).with_extension("detached"))
+    }
+
+    /// Removes what is kept of a name that is not attached and of its last origin. Returns whether there was anything.
+    pub fn forget(&self, name: &VolumeName) -> Result<bool, EngineError> {
+        // A record that is still here is a damaged one.
+        let paths = [self.volume_path(name), self.volume_path(name).with_extension("detached")];
+        if let Ok(Some(VolumeRecord { identity, .. })) = files::read(&paths[1])
+            && !matches!(self.origin(&identity)?, Acquaintance::Known(origin) if origin.name != *name)
+        {
+            self.remove_origin(&identity)?;
+        }
+        let found = paths.iter().any(|path| path.exists());
+        paths.iter().try_for_each(|path| files::remove(path))?;
+        Ok(found)
     }
 
     fn origin_path(&self, identity: &str) -> PathBuf {
@@ -113,16 +127,6 @@ impl StateDir {
             Err(EngineError::DamagedState { .. }) => Ok(Acquaintance::Unreadable),
             other => Ok(other?.map_or(Acquaintance::Never, Acquaintance::Known)),
         }
-    }
-
-    /// The origins that were last attached as `name`.
-    pub fn origins_named(&self, name: &VolumeName) -> Result<Vec<OriginRecord>, EngineError> {
-        Ok(self
-            .read_all::<OriginRecord>("origins")?
-            .into_iter()
-            .flatten()
-            .filter(|origin| origin.name == *name)
-            .collect())
     }
 
     pub fn save_origin(&self, record: &OriginRecord) -> Result<(), EngineError> {

@@ -17,6 +17,8 @@ pub struct VolumeRecord {
     /// The device or URI. `None` until the export has started, and so until any client can know of it.
     pub address: Option<String>,
     pub identity: String,
+    /// The origin's size, as of the last attach or growth.
+    pub size: u64,
     pub lease: Option<String>,
     /// The origin's stamp when the engine stopped. `None` while it runs, and so after a crash.
     pub stamp_at_stop: Option<String>,

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use larder_control::VolumeName;
-use larder_io::timeout;
+use larder_io::{Disk, Error, timeout};
 
 use super::Served;
 use super::trust::lines_prefix;
@@ -13,12 +13,31 @@ use crate::worker::Worker;
 
 /// How long fills that are on their way to L2 get. They are only worth so much.
 const SETTLING: Duration = Duration::from_secs(5);
+/// Less than a client waits, so that it hears of a flush that hangs.
+const FLUSHING: Duration = Duration::from_secs(60);
 
 impl Served {
+    /// An origin that is away does not hold up a volume that has nothing for it.
+    async fn flush(&self) -> larder_io::Result<()> {
+        if self.cached.has_unflushed() { self.cached.flush().await } else { Ok(()) }
+    }
+
+    /// A volume whose flush fails stays attached, once. Some failures last, and the volume must not be stuck for good.
+    async fn flush_or_tell(&self) -> Result<(), VolumeError> {
+        if self.told_of_failed_flush.get() {
+            return Ok(());
+        }
+        let flushed = timeout(FLUSHING, self.flush()).await.unwrap_or(Err(Error::TimedOut));
+        self.told_of_failed_flush.set(flushed.is_err());
+        flushed.map_err(VolumeError::CannotFlush)
+    }
+
     /// Lets go of the origin, once the export has stopped. Returns its stamp.
     async fn close(&self) -> Result<Option<String>, larder_origin::OriginError> {
         timeout(SETTLING, self.cached.settle()).await;
-        self.origin.close().await
+        let flushed = self.flush().await;
+        let stamp = self.origin.close().await?;
+        Ok(flushed.map(|()| stamp)?)
     }
 }
 
@@ -26,7 +45,10 @@ impl Worker {
     /// Removes the export. If that fails, the volume is as it was.
     pub async fn unexport(&self, record: &VolumeRecord) -> Result<(), VolumeError> {
         match self.served(&record.name) {
-            Ok(served) => served.export.stop().await?,
+            Ok(served) => {
+                served.flush_or_tell().await?;
+                served.export.stop().await?;
+            }
             Err(_) => larder_export::remove(&self.spec(record, false)).await?,
         }
         Ok(())
@@ -46,7 +68,7 @@ impl Worker {
             }
         }
         tracing::info!(volume = %name, "detached");
-        self.with_state(move |state| state.remove_volume(&name)).await?;
+        self.with_state(move |state| state.mark_detached(&name)).await?;
         closed
     }
 
@@ -54,12 +76,7 @@ impl Worker {
     pub async fn forget(&self, name: VolumeName) -> Result<bool, VolumeError> {
         let prefix = lines_prefix(&name);
         self.node.pool.forget(|lines| lines.starts_with(&prefix));
-        self.with_state(move |state| {
-            let origins = state.origins_named(&name)?;
-            origins.iter().try_for_each(|origin| state.remove_origin(&origin.identity))?;
-            Ok(!origins.is_empty())
-        })
-        .await
+        Ok(self.with_state(move |state| state.forget(&name)).await?)
     }
 
     /// Stops serving a volume that stays attached. Once this returns, it takes no more writes.
@@ -67,6 +84,6 @@ impl Worker {
         let served = self.served(name)?;
         served.export.suspend().await;
         let stamp_at_stop = served.close().await?;
-        self.save_volume(&VolumeRecord { stamp_at_stop, ..served.record.clone() }).await
+        self.save_volume(&VolumeRecord { stamp_at_stop, size: served.origin.size(), ..served.record.clone() }).await
     }
 }

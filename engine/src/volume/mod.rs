@@ -4,6 +4,7 @@ mod end;
 mod start;
 mod trust;
 
+use std::cell::Cell;
 use std::rc::Rc;
 
 use larder_cache::Volume;
@@ -13,8 +14,21 @@ use larder_io::Disk;
 use larder_origin::Origin;
 
 use crate::error::VolumeError;
-use crate::state::{OriginRecord, VolumeRecord};
+use crate::state::{Kinship, OriginRecord, VolumeRecord};
 use crate::worker::Worker;
+
+/// Leaves room, in the pool's name for a parent, for the image's size.
+pub const MAX_PARENT_ID: usize = larder_io::MAX_PARENT_ID - 20;
+
+/// The pool's name for a parent. Copies of different sizes are not of one image, whatever they are said to be.
+fn parent_name(kinship: &Kinship) -> String {
+    format!("{}\n{:x}", kinship.parent_id, kinship.image_size)
+}
+
+/// The ID within the pool's name for a parent.
+pub fn parent_id(name: &str) -> String {
+    name.lines().next().unwrap_or_default().to_owned()
+}
 
 pub struct Served {
     pub record: VolumeRecord,
@@ -22,19 +36,31 @@ pub struct Served {
     pub origin: Rc<dyn Origin>,
     pub cached: Rc<Volume>,
     export: Box<dyn Export>,
+    /// Whether `keep_cache` was asked for, and the private lines were dropped all the same.
+    overruled: Cell<bool>,
+    told_of_failed_flush: Cell<bool>,
 }
 
 impl Served {
     pub fn attached(&self) -> Attached {
-        let unshared = self.record.parent_id.is_some() && self.known.kinship.is_none();
-        let warning = "this origin was attached before and may have changed, so it does not share the parent; \
-                       if it is a fresh copy, run `larder detach --forget` and attach it again";
         Attached {
             export: self.record.export,
             address: self.export.address(),
             size: self.cached.size(),
-            warning: unshared.then(|| warning.to_owned()),
+            warning: self.warning(),
         }
+    }
+
+    fn warning(&self) -> Option<String> {
+        let name = &self.record.name;
+        if self.record.parent_id.is_some() && self.known.kinship.is_none() {
+            return Some(format!(
+                "this origin was attached before and may have changed, so it does not share the parent; only if it is \
+                 an unwritten copy of the parent, run `larder detach {name} --forget` and attach it again"
+            ));
+        }
+        let cold = "the cache starts cold, since the origin has changed or was last attached under another name";
+        self.overruled.get().then(|| cold.to_owned())
     }
 
     pub async fn grow(&self, size: u64) -> Result<Attached, VolumeError> {

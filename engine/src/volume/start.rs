@@ -9,7 +9,7 @@ use larder_io::{Disk, FileDisk};
 use larder_origin::{Address, Origin};
 
 use super::trust::{Found, judge, lines_prefix};
-use super::{Served, kind};
+use super::{Served, kind, parent_name};
 use crate::error::{Context, VolumeError};
 use crate::state::{Acquaintance, Kinship, OriginRecord, VolumeRecord, files};
 use crate::worker::Worker;
@@ -51,6 +51,7 @@ impl Worker {
                 token: files::token()?,
                 address: None,
                 identity: found.identity.clone(),
+                size: found.size,
                 lease: origin.lease(),
                 stamp_at_stop: None,
             };
@@ -73,6 +74,8 @@ impl Worker {
         let is_last = |lines: &str| matches!(&before, Acquaintance::Known(last) if last.lines == lines);
         self.node.pool.forget(|lines| lines != known.lines && (lines.starts_with(&prefix) || is_last(lines)));
 
+        let overruled = attach.keep_cache && !is_first && !is_last(&known.lines);
+
         let started = async {
             let cached = self.cache(origin, &known, is_first).await?;
             // The origin's record goes first: once the volume's exists, a restart serves it and writes may follow.
@@ -80,7 +83,7 @@ impl Worker {
             self.save_volume(&record).await?;
             self.serve(record.clone(), known, origin, cached).await
         };
-        let outcome = started.await;
+        let outcome = started.await.inspect(|served| served.overruled.set(overruled));
         // No client has learnt the address, so nothing was written, and a first attach may be tried again.
         if outcome.is_err() && larder_export::remove(&self.spec(&record, false)).await.is_ok() {
             self.with_state(move |state| {
@@ -116,8 +119,15 @@ impl Worker {
             return Err(VolumeError::Replaced);
         }
         let stamp_at_stop = record.stamp_at_stop.take();
+        // A lease has vouched for the origin already, and a crash may have fallen between growing it and saying so.
+        let resized = std::mem::replace(&mut record.size, found.size) != found.size && record.lease.is_none();
+        let changed = resized || (stamp_at_stop.is_some() && stamp_at_stop != found.stamp);
+        // A filesystem must not go on over a disk that has changed under it.
+        if changed || record.address.is_none() {
+            larder_export::remove(&self.spec(&record, false)).await?;
+        }
         let known = match self.acquaintance(&found.identity).await? {
-            Acquaintance::Known(known) if stamp_at_stop.is_none() || stamp_at_stop == found.stamp => known,
+            Acquaintance::Known(known) if !changed => known,
             _ => {
                 tracing::warn!(volume = %record.name, "the origin may have changed while the engine was stopped, so it starts cold");
                 let prefix = lines_prefix(&record.name);
@@ -127,11 +137,12 @@ impl Worker {
                 blank
             }
         };
-        if stamp_at_stop.is_some() {
+        if stamp_at_stop.is_some() || resized {
             self.save_volume(&record).await?;
         }
-        if record.address.is_none() {
-            larder_export::remove(&self.spec(&record, false)).await?;
+        // A server that restarted too has lost what was not flushed, and the lines would hide that until evicted.
+        if matches!(record.origin.parse(), Ok(Address::Nbd(_))) && self.node.pool.ended_unflushed(&known.lines) {
+            self.node.pool.forget(|lines| lines == known.lines);
         }
         let cached = self.cache(origin, &known, false).await?;
         self.serve(record, known, origin, cached).await
@@ -160,18 +171,18 @@ impl Worker {
         kinship: &Kinship,
         is_first: bool,
     ) -> Result<TrackedClone, VolumeError> {
-        let Kinship { parent_id, map_id, image_size } = kinship;
+        let (Kinship { map_id, image_size, .. }, parent) = (kinship, &parent_name(kinship));
         let (path, size) = (self.node.state.map_path(identity), TrackedClone::map_size(*image_size));
         let opening = path.clone();
         let file = larder_io::unblock(move || {
             let file = files::open_locked(&opening)?;
             file.set_len(size).cannot("resize", &opening).map(|()| file)
         });
-        let map = Rc::new(FileDisk::new(file.await?).cannot("open", &path)?);
+        let map = Rc::new(FileDisk::new(file.await?).cannot("open", &path)?.recoverable());
         if is_first {
-            TrackedClone::create(origin, parent_id, map, map_id).await.map_err(VolumeError::Map)
+            TrackedClone::create(origin, parent, map, map_id).await.map_err(VolumeError::Map)
         } else {
-            Ok(TrackedClone::open(origin, parent_id, map, map_id, *image_size).await)
+            Ok(TrackedClone::open(origin, parent, map, map_id, *image_size).await)
         }
     }
 
@@ -213,7 +224,15 @@ impl Worker {
             }
         }
         tracing::info!(volume = %record.name, origin = record.origin, address = export.address(), "serving");
-        let served = Rc::new(Served { record, known, origin: origin.clone(), cached, export });
+        let served = Rc::new(Served {
+            record,
+            known,
+            origin: origin.clone(),
+            cached,
+            export,
+            overruled: false.into(),
+            told_of_failed_flush: false.into(),
+        });
         self.volumes.borrow_mut().insert(served.record.name.clone(), served.clone());
         Ok(served)
     }
