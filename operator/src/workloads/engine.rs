@@ -105,7 +105,9 @@ fn state_dir_flag(pool: &PoolSettings) -> String {
 
 /// What an engine's pod requests.
 pub fn memory_mib(pool: &PoolSettings) -> u64 {
-    pool.l1.size.div_ceil(MIB) + BASE_MIB + INDEX_MIB_PER_GIB * pool.l2.bytes(ASSUMED_DISK).div_ceil(1 << 30)
+    // Smaller lines than the default have more of an index: 2 MiB more for each GiB at 16 KiB, and 9 at 4 KiB.
+    let index = INDEX_MIB_PER_GIB + (36 << 10) / pool.line_size;
+    pool.l1.size.div_ceil(MIB) + BASE_MIB + index * pool.l2.bytes(ASSUMED_DISK).div_ceil(1 << 30)
 }
 
 /// FNV-1a. A node's name may be too long to be part of a pod's.
