@@ -90,7 +90,7 @@ pub enum Error {
          formatted: use it with volumeMode Block, or make a new claim"
     )]
     NoFilesystem,
-    #[error("the filesystem could not grow while mounted, and will when its pod is next started ({0})")]
+    #[error("the filesystem could not grow while mounted: stop its pods, then start them again ({0})")]
     GrowsLater(HostError),
     #[error("the CachedVolume names {0:?} as its pool, which can't be a policy's name")]
     BadPool(String),
