@@ -15,6 +15,7 @@ mod on_cluster {
         mod postgres;
     }
     mod operator;
+    mod provisioning;
     // Tests start in the order of their names, and these wait for all others to end.
     mod whole_node;
     mod write_back_crashes;
