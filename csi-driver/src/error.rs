@@ -171,6 +171,10 @@ impl Error {
         }
     }
 
+    pub fn is_refusal(&self, kind: FailureKind) -> bool {
+        self.refusal().is_some_and(|refusal| refusal.kind == kind)
+    }
+
     /// Whether trying again may be all that it takes.
     pub fn is_passing(&self) -> bool {
         matches!(self.code(), Code::Aborted | Code::Unavailable)

@@ -9,6 +9,7 @@ use larder_origin::{ErrorKind, SnapshotInfo, Store};
 use super::detach::is_forgotten;
 use super::engines::Engine;
 use super::freezer::Frozen;
+use super::locks::Held;
 use super::stage::Staging;
 use super::{Plugin, blocking};
 use crate::error::{Error, Result};
@@ -31,7 +32,7 @@ impl Plugin {
         }
         let source = CachedVolume::id("the source", source)?;
         self.destage_bulk(&source).await?;
-        let _held = self.locks.hold(&source).await?;
+        let held = self.locks.hold(&source).await?;
         let volume = self.volumes.ready(&source).await?;
         if volume.spec.contents == Contents::Resizing {
             // A copy would not know that it needs repair.
@@ -44,7 +45,7 @@ impl Plugin {
             error => error,
         };
         match self.holding(&volume) {
-            Some(_) => self.cut_in_engine(&source, &volume, &snapshot).await.map_err(waiting)?,
+            Some(_) => self.cut_in_engine(&source, &volume, &snapshot, held).await.map_err(waiting)?,
             None => drop(self.orphans.free(&source, volume).await.map_err(waiting)?),
         }
         // If the engine has taken the snapshot, this only describes it.
@@ -73,7 +74,7 @@ impl Plugin {
     }
 
     /// Does nothing if the volume is not attached and the origin has all of it.
-    async fn cut_in_engine(&self, id: &Id, volume: &CachedVolume, snapshot: &str) -> Result<()> {
+    async fn cut_in_engine(&self, id: &Id, volume: &CachedVolume, snapshot: &str, held: Held) -> Result<()> {
         let Some(owner) = self.holding(volume) else { return Ok(()) };
         let engine = self.engines.of(&owner.pool)?;
         let stranded = |cause| Err(Error::Stranded(Box::new(Stranded::new(volume, owner, cause))));
@@ -90,6 +91,8 @@ impl Plugin {
         if owner.may_be_dirty && self.cut_frozen(id, &engine, staging, snapshot).await? {
             return Ok(());
         }
+        // A long wait must not keep pods from coming and going.
+        drop(held);
         engine.snapshot(id, snapshot.into()).await
     }
 

@@ -4,7 +4,7 @@ use larder_control::{FailureKind, VolumeStats};
 use larder_crds::{CachedVolume, Lifecycle};
 
 use super::Plugin;
-use super::engines::{Engine, Keep};
+use super::engines::{Engine, Keep, is_stuck};
 use crate::error::{Error, Result};
 use crate::events::Warning;
 use crate::id::Id;
@@ -31,10 +31,6 @@ fn consent(volume: Option<&CachedVolume>, node: &str, pool: &str) -> Consent {
     } else {
         Consent::Never
     }
-}
-
-pub fn is_stuck(served: &VolumeStats) -> bool {
-    served.fault.is_some() || served.backlog.destage_error.is_some()
 }
 
 impl Plugin {
@@ -77,10 +73,12 @@ impl Plugin {
         Err(error)
     }
 
-    /// Uses up the word that was left for a pool, once that pool is certain not to have the volume.
-    pub(super) async fn acknowledge_abandonment(&self, id: &Id, pool: &str) -> Result<()> {
+    /// Uses up the word that was left for a pool which does not have the volume attached.
+    pub(super) async fn acknowledge_abandonment(&self, id: &Id, engine: &Engine) -> Result<()> {
+        // A log may have outlived the engine's record of it.
+        engine.detach_accepting_loss(id).await?;
         let remove = |volume: &mut CachedVolume| {
-            volume.spec.abandoned.retain(|cache| cache.node != self.name || cache.pool != pool);
+            volume.spec.abandoned.retain(|cache| cache.node != self.name || cache.pool != engine.pool);
             Ok(())
         };
         self.volumes.update(id, remove).await.map(drop)

@@ -123,7 +123,7 @@ impl Engine {
             return Ok(());
         }
         match self.insist(request).await {
-            Err(error) if error.refusal().is_some_and(|refusal| refusal.kind == FailureKind::NotFound) => Ok(()),
+            Err(error) if error.is_refusal(FailureKind::NotFound) => Ok(()),
             result => result,
         }
     }
@@ -133,9 +133,22 @@ impl Engine {
         self.insist(move |client| client.grow(name.clone(), size)).await
     }
 
+    /// Waits for dirty data too. The engine counts the repeats as one request, so a steady writer can't hold it off.
     pub async fn snapshot(&self, id: &Id, snapshot: String) -> Result<()> {
-        let name = id.in_engine();
-        self.insist(move |client| client.snapshot(name.clone(), snapshot.clone())).await
+        let (name, deadline) = (id.in_engine(), Instant::now() + FLUSH_PATIENCE);
+        let request = move |client: Client| client.snapshot(name.clone(), snapshot.clone());
+        loop {
+            match self.insist(request.clone()).await {
+                Err(error) if error.is_refusal(FailureKind::Dirty) && Instant::now() < deadline => {
+                    if self.volume(id).await?.is_none_or(|served| is_stuck(&served)) {
+                        return Err(error);
+                    }
+                    sleep(RETRY).await;
+                }
+                Err(error) if error.is_refusal(FailureKind::NotFound) => return Err(Error::Busy(id.clone())),
+                result => return result,
+            }
+        }
     }
 
     pub async fn snapshot_once(&self, id: &Id, snapshot: String) -> Result<()> {
@@ -151,7 +164,7 @@ impl Engine {
         let deadline = Instant::now() + PATIENCE;
         loop {
             match self.call(request.clone()).await {
-                Err(error) if error.refusal().is_some_and(|it| it.kind == FailureKind::Dirty) => return Err(error),
+                Err(error) if error.is_refusal(FailureKind::Dirty) => return Err(error),
                 Err(error) if error.is_passing() && Instant::now() < deadline => sleep(RETRY).await,
                 result => return result,
             }
@@ -171,6 +184,10 @@ impl Engine {
         })
         .await
     }
+}
+
+pub fn is_stuck(served: &VolumeStats) -> bool {
+    served.fault.is_some() || served.backlog.destage_error.is_some()
 }
 
 fn in_engine(mode: Mode) -> larder_control::Mode {

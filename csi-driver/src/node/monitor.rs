@@ -14,8 +14,7 @@ use serde_json::json;
 use tokio::time::{Instant, sleep};
 
 use super::Plugin;
-use super::detach::is_stuck;
-use super::engines::Engine;
+use super::engines::{Engine, is_stuck};
 use super::stage::Staging;
 use super::status::Sighting;
 use crate::error::{Error, Result};

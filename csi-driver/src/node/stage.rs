@@ -152,7 +152,7 @@ impl Plugin {
                 self.detach(id, volume, engine).await?;
             }
             if volume.is_some_and(|volume| volume.spec.has_abandoned(&self.name, &engine.pool)) {
-                self.acknowledge_abandonment(id, &engine.pool).await?;
+                self.acknowledge_abandonment(id, engine).await?;
             }
         }
         Ok(())
