@@ -8,12 +8,12 @@ use std::rc::{Rc, Weak};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Context, Poll, Wake, Waker};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
 use super::reactor::{Backend, Doorbell, Reactor};
-use super::time::Timers;
+use super::time::{SIMULATED, Timers};
 use crate::Op;
 
 /// The number under which the future given to `block_on` is woken.
@@ -136,6 +136,12 @@ impl Executor {
     /// Hands the kernel all that the last round of tasks asked for, and sleeps if none of them is ready.
     fn turn(&self) {
         let next_timer = self.timers.fire();
+        if let Some(now) = SIMULATED.get() {
+            if self.inbox.ready.lock().tasks.is_empty() {
+                SIMULATED.set(Some(now + next_timer.expect("some task can go on")));
+            }
+            return;
+        }
         let idle = {
             let mut ready = self.inbox.ready.lock();
             ready.asleep = ready.tasks.is_empty();
@@ -163,6 +169,7 @@ impl Drop for Running {
             }
         }
         CURRENT.set(None);
+        SIMULATED.set(None);
         self.0.reactor.drain();
     }
 }
@@ -187,6 +194,8 @@ pub fn block_on_with<T>(backend: Backend, main: impl Future<Output = T>) -> T {
     }));
     let executor = &running.0;
     assert!(CURRENT.replace(Some(executor.clone())).is_none(), "block_on does not nest");
+
+    SIMULATED.set((backend == Backend::Simulated).then(Instant::now));
 
     let alarm = executor.alarm(MAIN);
     let waker = Waker::from(alarm.clone());

@@ -20,11 +20,14 @@ use super::ring::Ring;
 use crate::{Buf, BufMut, Result};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Backend {
     /// io_uring.
     Ring,
     /// `poll` and a pool of threads.
     Portable,
+    /// No I/O at all, and a clock that jumps to the next timer whenever every task waits. A run is then repeatable.
+    Simulated,
 }
 
 /// Why this process cannot use io_uring, if it cannot.

@@ -1,7 +1,7 @@
 //! Sleeping and deadlines.
 
 use std::cell::{Cell, RefCell};
-use std::collections::BTreeMap;
+use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::pin::pin;
 use std::rc::Rc;
@@ -13,12 +13,18 @@ use super::executor::current;
 /// Longer than any process lives, and short enough to add to any instant.
 const FOREVER: Duration = Duration::from_secs(1 << 32);
 
+thread_local! {
+    /// The time on a thread whose clock moves only when all its tasks wait.
+    pub(super) static SIMULATED: Cell<Option<Instant>> = const { Cell::new(None) };
+}
+
 /// A deadline, and a serial number that tells equal deadlines apart.
 type Key = (Instant, u64);
 
 #[derive(Default)]
 pub(super) struct Timers {
-    waiting: RefCell<BTreeMap<Key, Waker>>,
+    /// In order. Most timers are deadlines that are set at the back and cancelled near the front, with no allocation.
+    waiting: RefCell<VecDeque<(Key, Waker)>>,
     serial: Cell<u64>,
 }
 
@@ -26,13 +32,11 @@ impl Timers {
     /// Wakes those that are due, and returns the time until the next.
     pub(super) fn fire(&self) -> Option<Duration> {
         let mut waiting = self.waiting.borrow_mut();
-        while let Some(first) = waiting.first_entry() {
-            match first.key().0.checked_duration_since(now()) {
-                Some(left) if !left.is_zero() => return Some(left),
-                _ => first.remove().wake(),
-            }
+        let now = waiting.front().map(|_| now())?;
+        while let Some((_, waker)) = waiting.pop_front_if(|((deadline, _), _)| *deadline <= now) {
+            waker.wake();
         }
-        None
+        waiting.front().map(|((deadline, _), _)| *deadline - now)
     }
 }
 
@@ -43,13 +47,16 @@ struct Timer {
 
 impl Drop for Timer {
     fn drop(&mut self) {
-        self.timers.waiting.borrow_mut().remove(&self.key);
+        let mut waiting = self.timers.waiting.borrow_mut();
+        if let Ok(index) = waiting.binary_search_by_key(&self.key, |(key, _)| *key) {
+            waiting.remove(index);
+        }
     }
 }
 
 /// The executor's clock.
 pub fn now() -> Instant {
-    Instant::now()
+    SIMULATED.get().unwrap_or_else(Instant::now)
 }
 
 pub async fn sleep(duration: Duration) {
@@ -60,7 +67,11 @@ pub async fn sleep(duration: Duration) {
         if now() >= key.0 {
             return Poll::Ready(());
         }
-        timer.timers.waiting.borrow_mut().insert(key, cx.waker().clone());
+        let mut waiting = timer.timers.waiting.borrow_mut();
+        match waiting.binary_search_by_key(&key, |(key, _)| *key) {
+            Ok(index) => waiting[index].1.clone_from(cx.waker()),
+            Err(index) => waiting.insert(index, (key, cx.waker().clone())),
+        }
         Poll::Pending
     })
     .await;
