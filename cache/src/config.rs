@@ -1,5 +1,7 @@
 //! How a pool is sized and how it behaves.
 
+use std::time::Duration;
+
 use larder_io::{BLOCK, MAX_TRANSFER};
 
 /// What a tier does with writes. In every mode but `Exclude`, it keeps what is read.
@@ -11,6 +13,8 @@ pub enum Mode {
     WriteAround,
     /// A write is cached.
     WriteThrough,
+    /// A write is cached, and goes down later.
+    WriteBack,
     /// The tier is skipped.
     Exclude,
 }
@@ -27,6 +31,16 @@ pub struct TierConfig {
     pub size: u64,
     pub mode: Mode,
     pub eviction: Eviction,
+    /// The most of the tier that dirty data may take, in bytes.
+    pub max_dirty: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct WriteBackConfig {
+    /// How long a write waits to be rewritten before it goes down.
+    pub idle_delay: Duration,
+    /// Writers are slowed so that no write waits longer than this.
+    pub max_age: Duration,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,6 +54,7 @@ pub struct Config {
     pub share_parents: bool,
     /// The most of L2 that parents may hold, in bytes.
     pub parent_limit: u64,
+    pub write_back: WriteBackConfig,
 }
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]

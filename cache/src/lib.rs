@@ -4,7 +4,9 @@
 //! and under the lock of one shard, and does no I/O for requests. A [`Volume`] lives on one thread and carries the
 //! decisions out.
 //!
-//! Three rules keep the cache right:
+//! Lines are always clean. Dirty data is in logs, which a [`Stack`] puts above a volume.
+//!
+//! Three rules keep the lines right:
 //!
 //! - A block is marked empty before a write to it starts, and valid only once the origin and the tier both hold the
 //!   data. The marks are in memory that can outlive the process, so they are right whenever it is killed.
@@ -12,6 +14,7 @@
 //! - A block's checksum on L2 is keyed by its owner and its offset, so no state of the cache disk can pass one block
 //!   off as another.
 
+mod back;
 mod checksum;
 mod config;
 mod eviction;
@@ -19,11 +22,14 @@ mod geometry;
 mod memory;
 mod pool;
 mod shard;
+mod stack;
 mod table;
 mod volume;
 mod written;
 
-pub use config::{Config, ConfigError, Eviction, Mode, TierConfig};
+pub use back::{Backlog, LogDisks, RecoveryError};
+pub use config::{Config, ConfigError, Eviction, Mode, TierConfig, WriteBackConfig};
 pub use pool::{History, OpenError, ParentUsage, Pool, RunId, TierUsage, Usage, check_format};
+pub use stack::Stack;
 pub use volume::{AlreadyOpen, Traffic, Volume, VolumeParts};
 pub use written::TrackedClone;

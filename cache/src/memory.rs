@@ -77,6 +77,20 @@ impl Memory {
         // SAFETY: `start_of` checks the bounds. The caller rules out other users, so `data` lies elsewhere.
         unsafe { ptr::copy_nonoverlapping(data.as_ptr(), self.start_of(&(offset..offset + data.len())), data.len()) }
     }
+
+    /// Gives the pages of `range` back to the system. They then read as zeroes.
+    ///
+    /// # Safety
+    ///
+    /// As for [`fill`](Self::fill).
+    pub unsafe fn release(&self, range: Range<usize>) {
+        let page = rustix::param::page_size();
+        let start = self.start_of(&range);
+        let skip = start.addr().next_multiple_of(page) - start.addr();
+        let len = range.len().saturating_sub(skip) / page * page;
+        // SAFETY: these whole pages lie within `range`, which nothing else is using.
+        let _ = unsafe { madvise(start.wrapping_add(skip).cast(), len, Advice::LinuxRemove) };
+    }
 }
 
 impl Drop for Memory {

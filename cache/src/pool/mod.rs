@@ -1,6 +1,7 @@
 //! One policy's L1 and L2, shared by the volumes of all threads.
 
 mod header;
+mod health;
 mod open;
 mod owners;
 mod saved;
@@ -18,8 +19,9 @@ pub(crate) use owners::Census;
 use owners::{Name, Owners};
 pub use usage::{ParentUsage, TierUsage, Usage};
 
+use crate::back::Quota;
 use crate::checksum::Seed;
-use crate::geometry::{Geometry, Key, OwnerId};
+use crate::geometry::{Geometry, Key, OwnerId, Tiers};
 use crate::shard::Shard;
 use crate::table::Table;
 use crate::{AlreadyOpen, Config};
@@ -37,7 +39,8 @@ pub struct Pool {
     secret: u64,
     run: RunId,
     pub(crate) checksum_errors: AtomicU64,
-    pub(crate) l2_errors: AtomicU64,
+    health: health::Health,
+    pub(crate) quotas: Tiers<Quota>,
 }
 
 /// Keeps an owner's number from being given to another.
@@ -117,6 +120,10 @@ impl Pool {
     }
 
     pub(crate) fn shard(&self, key: Key) -> MutexGuard<'_, Shard> {
-        self.shards[key.shard()].0.lock()
+        self.shard_at(key.shard())
+    }
+
+    pub(crate) fn shard_at(&self, shard: usize) -> MutexGuard<'_, Shard> {
+        self.shards[shard].0.lock()
     }
 }

@@ -12,6 +12,7 @@ use rustix::rand::{GetRandomFlags, getrandom};
 use super::header::{Header, RunId, VERSION};
 use super::owners::{Census, Owners};
 use super::{Padded, Pool, saved};
+use crate::back::Quota;
 use crate::geometry::{Geometry, Level, SHARDS, Tiers};
 use crate::shard::{Shard, Tier, TierSetup};
 use crate::table::{Change, Layout, Table};
@@ -155,7 +156,11 @@ impl Pool {
             secret: found.secret,
             run: history.current,
             checksum_errors: AtomicU64::new(0),
-            l2_errors: AtomicU64::new(0),
+            health: Default::default(),
+            quotas: Tiers(
+                [(Level::L1, config.l1), (Level::L2, config.l2)]
+                    .map(|(level, tier)| Quota::new(level, tier.max_dirty, tier.size)),
+            ),
         }))
     }
 }

@@ -19,6 +19,8 @@ pub struct Usage {
 pub struct TierUsage {
     pub capacity_bytes: u64,
     pub used_bytes: u64,
+    /// What the logs of dirty data take, beside the lines.
+    pub log_bytes: u64,
     pub evictions: u64,
 }
 
@@ -35,6 +37,7 @@ impl Pool {
         let line_size = self.config.line_size;
         let mut tiers = Tiers::from_fn(|level| TierUsage {
             capacity_bytes: self.table.layout.lines[level] as u64 * line_size,
+            log_bytes: self.quotas[level].used(),
             ..TierUsage::default()
         });
         for shard in &self.shards {
@@ -49,7 +52,7 @@ impl Pool {
             l2: tiers[Level::L2],
             parents: self.parents(),
             checksum_errors: self.checksum_errors.load(Ordering::Relaxed),
-            l2_errors: self.l2_errors.load(Ordering::Relaxed),
+            l2_errors: self.health.errors.load(Ordering::Relaxed),
         }
     }
 

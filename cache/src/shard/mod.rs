@@ -18,7 +18,7 @@ use crate::Mode;
 use crate::geometry::{Blocks, Key, Level, Slot, Tiers};
 use crate::table::{Mark, Table};
 
-/// How one volume uses the tiers. A tier that is off is `Exclude`.
+/// How one volume uses the tiers' lines. A tier that is off is `Exclude`, and one with a log above it `WriteThrough`.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Rules {
     pub modes: Tiers<Mode>,
@@ -67,14 +67,33 @@ impl Shard {
         slot.map_or(Mark::EMPTY, |slot| self.tiers[level].record(slot).mark(block))
     }
 
-    /// A slot for a line that `level` does not have. The tiers are inclusive, so what leaves L2 leaves L1.
+    /// A slot for a line that `level` does not have.
     fn admit(&mut self, level: Level, key: Key, bytes: &Range<usize>) -> Option<Slot> {
         let admitted = self.tiers[level].admit(key, bytes)?;
+        Some(self.keep_inclusive(level, admitted))
+    }
+
+    /// Takes a slot of this shard, which is number `shard`, out of use. In L1 that frees its memory.
+    pub fn retire(&mut self, level: Level, shard: usize) -> Option<Slot> {
+        let retired = self.tiers[level].retire()?;
+        let slot = self.keep_inclusive(level, retired);
+        if level == Level::L1 {
+            let line_size = self.table.layout.geometry.line_size() as usize;
+            // SAFETY: the slot was free, so none of its blocks is valid or being read, and nothing can now fill it.
+            unsafe {
+                self.table.memory.release(slot.in_tier(shard) * line_size..(slot.in_tier(shard) + 1) * line_size)
+            };
+        }
+        Some(slot)
+    }
+
+    /// What leaves L2 leaves L1.
+    fn keep_inclusive(&mut self, level: Level, admitted: tier::Admitted) -> Slot {
         let l1 = &mut self.tiers[Level::L1];
         if let Some(copy) = admitted.evicted.filter(|_| level == Level::L2).and_then(|evicted| l1.find(evicted)) {
             l1.discard(copy);
         }
-        Some(admitted.slot)
+        admitted.slot
     }
 
     fn pin(&mut self, key: Key, level: Level, slot: Slot, blocks: Blocks) -> Pin {

@@ -57,13 +57,15 @@ pub(crate) struct Tier {
     census: Arc<Census>,
     /// The lowest slot is last, so that a cache that is filling writes its disk from the start.
     free: Vec<Slot>,
+    /// How many slots have given their space to dirty data.
+    retired: usize,
     parent_lines: usize,
     parent_limit: usize,
     parent_hand: usize,
     pub evictions: u64,
 }
 
-/// A line that was let in, and the one that made room for it.
+/// A slot that was taken, and the line that was evicted from it.
 pub(super) struct Admitted {
     pub slot: Slot,
     pub evicted: Option<Key>,
@@ -90,6 +92,7 @@ impl Tier {
             policy: eviction::policy(eviction, count),
             census: census.clone(),
             free: Vec::new(),
+            retired: 0,
             parent_lines: 0,
             parent_limit: share_of(parent_limit, shard),
             parent_hand: 0,
@@ -116,7 +119,7 @@ impl Tier {
     }
 
     pub fn used(&self) -> usize {
-        self.slots.activity.len() - self.free.len()
+        self.slots.activity.len() - self.free.len() - self.retired
     }
 
     pub fn record(&self, slot: Slot) -> Record<'_> {
@@ -161,17 +164,33 @@ impl Tier {
             (_, true) => Some(self.policy.victim(&self.slots)?),
             _ => None,
         };
-        let evicted = victim.map(|slot| {
-            let key = self.slots.key(slot);
-            self.discard(slot);
-            self.evictions += 1;
-            key
-        });
+        let evicted = victim.map(|slot| self.evict(slot));
         let slot = self.free.pop()?;
         self.record(slot).set_key(key);
         self.enter(slot, key);
         self.slots.activity[slot.index()].cursor = sector(bytes.end);
         Some(Admitted { slot, evicted })
+    }
+
+    fn evict(&mut self, slot: Slot) -> Key {
+        let key = self.slots.key(slot);
+        self.discard(slot);
+        self.evictions += 1;
+        key
+    }
+
+    /// Takes a slot out of use until it is restored.
+    pub(super) fn retire(&mut self) -> Option<Admitted> {
+        let victim = if self.free.is_empty() { Some(self.policy.victim(&self.slots)?) } else { None };
+        let evicted = victim.map(|slot| self.evict(slot));
+        let slot = self.free.pop()?;
+        self.retired += 1;
+        Some(Admitted { slot, evicted })
+    }
+
+    pub fn restore(&mut self, slot: Slot) {
+        self.retired -= 1;
+        self.free.push(slot);
     }
 
     /// A clock over the parents' lines, which spares for one round those that were read again.

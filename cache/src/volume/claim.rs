@@ -4,30 +4,19 @@ use std::ops::Range;
 use std::rc::Rc;
 use std::sync::atomic::Ordering;
 
-use larder_io::{Buf, Disk, Error, Result};
+use larder_io::Buf;
 
 use super::{Inner, Line, relative};
 use crate::geometry::Level;
 use crate::shard::{Pin, Verdict};
 
 impl Inner {
-    fn data_disk(&self) -> Result<&dyn Disk> {
-        self.l2.as_deref().ok_or(Error::Unsupported)
-    }
-
     fn in_volume(&self, pin: &Pin) -> Range<u64> {
         self.geometry.bytes(pin.key.line(), &pin.blocks)
     }
 
     fn in_tier(&self, pin: &Pin) -> u64 {
         self.geometry.bytes(pin.slot.in_tier(pin.key.shard()) as u64, &pin.blocks).start
-    }
-
-    fn count_l2_error(&self, error: Error) {
-        let errors = self.pool.l2_errors.fetch_add(1, Ordering::Relaxed) + 1;
-        if errors.is_power_of_two() {
-            tracing::warn!(%error, errors, "the cache disk failed a request, which goes to the origin instead");
-        }
     }
 }
 
@@ -43,16 +32,12 @@ impl Hit<'_> {
     pub async fn read(self, wanted: &Range<u64>) -> Option<Buf> {
         let Self { volume, line, pin } = &self;
         let bytes = volume.in_volume(pin);
-        let read = async { volume.data_disk()?.read(volume.in_tier(pin), (bytes.end - bytes.start) as usize).await };
-        let data = match read.await {
-            Ok(data) => data,
-            Err(error) => {
-                volume.count_l2_error(error);
-                volume.pool.shard(line.key).condemn(pin);
-                return None;
-            }
+        let read = volume.l2.as_ref()?.read(volume.in_tier(pin), (bytes.end - bytes.start) as usize);
+        let Ok(data) = volume.pool.ask_l2(read).await else {
+            volume.pool.shard(line.key).condemn(pin);
+            return None;
         };
-        let verify = |marks: &[_]| volume.pool.shard(line.key).verify(pin, &data, marks, &volume.rules);
+        let verify = |marks: &[_]| volume.pool.shard(line.key).verify(pin, &data, marks, &volume.rules());
         let verdict = line.seed.marks(bytes.start, &data, verify);
         if verdict == Verdict::Damaged {
             let errors = volume.pool.checksum_errors.fetch_add(1, Ordering::Relaxed) + 1;
@@ -103,8 +88,7 @@ impl Claim {
     pub async fn stage(self, data: &Buf, base: u64) -> Option<Self> {
         if self.is_on_disk() {
             let data = data.slice(relative(&self.bytes(), base));
-            let written = async { self.volume.data_disk()?.write(self.volume.in_tier(&self.pin), data).await }.await;
-            written.inspect_err(|&error| self.volume.count_l2_error(error)).ok()?;
+            self.volume.pool.ask_l2(self.volume.l2.as_ref()?.write(self.volume.in_tier(&self.pin), data)).await.ok()?;
         }
         Some(self)
     }
@@ -115,8 +99,10 @@ impl Claim {
         let (data, volume) = (&data[relative(&bytes, base)], &self.volume);
         let shard = || volume.pool.shard(self.line.key);
         if self.is_on_disk() {
-            let promotion = (cause == Cause::Read).then_some(&volume.rules);
-            self.line.seed.marks(bytes.start, data, |marks| shard().publish_on_disk(&self.pin, data, marks, promotion));
+            let promotion = (cause == Cause::Read).then(|| volume.rules());
+            self.line
+                .seed
+                .marks(bytes.start, data, |marks| shard().publish_on_disk(&self.pin, data, marks, promotion.as_ref()));
         } else {
             shard().publish_in_ram(&self.pin, data);
         }

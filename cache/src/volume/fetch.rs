@@ -10,7 +10,7 @@ use super::claim::{Cause, Claim};
 use super::join::join;
 use super::{Home, Inner, Line, relative};
 use crate::geometry::Blocks;
-use crate::shard::Shard;
+use crate::shard::{Rules, Shard};
 
 /// One read of the origin.
 pub(super) struct Fetch {
@@ -44,7 +44,13 @@ impl Fetch {
 
 impl Inner {
     /// Plans the fetch of `wanted`, which the cache lacks. It takes in the rest of the line where it can.
-    pub(super) fn plan_fetch(self: &Rc<Self>, shard: &mut Shard, line: Line, wanted: Range<u64>) -> Fetch {
+    pub(super) fn plan_fetch(
+        self: &Rc<Self>,
+        shard: &mut Shard,
+        line: Line,
+        wanted: Range<u64>,
+        rules: &Rules,
+    ) -> Fetch {
         let missing = self.geometry.touched(&wanted);
         // The origin's answer to a read that overlaps a write could be either version, so it is not kept.
         let is_quiet = |blocks: &Blocks| !self.writes.overlaps(self.geometry.bytes(line.key.line(), blocks));
@@ -55,7 +61,7 @@ impl Inner {
         let room_bytes = self.geometry.bytes(0, &room);
         let permit = self.fill_budget.try_admit((room_bytes.end - room_bytes.start) as usize);
         let room = if permit.is_some() { room } else { missing.clone() };
-        let Some(pin) = shard.claim_fill(line.key, &self.geometry.within(&wanted), missing, room, &self.rules) else {
+        let Some(pin) = shard.claim_fill(line.key, &self.geometry.within(&wanted), missing, room, rules) else {
             return Fetch::plain(wanted);
         };
         let claim = Claim::new(self, line, pin);

@@ -26,7 +26,7 @@ impl Drop for Loan<'_> {
             shard.unpin(pin);
             // A read that was not served here is counted when it is made the slow way.
             if self.served {
-                shard.note_read(pin.key, &volume.geometry.within(part), &volume.rules);
+                shard.note_read(pin.key, &volume.geometry.within(part), &volume.rules());
                 volume.count_hit(Level::L1, pin.key, part);
             }
         }

@@ -31,6 +31,8 @@ pub struct VolumeParts<'a> {
     pub token: &'a str,
     /// The pool's data disk, if it has an L2.
     pub l2: Option<Rc<dyn Disk>>,
+    /// The modes of L1 and L2, where they are not the pool's.
+    pub modes: [Option<Mode>; 2],
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -49,6 +51,7 @@ pub struct Traffic {
     pub parent_hit_bytes: u64,
     pub miss_bytes: u64,
     pub origin_read_bytes: u64,
+    pub origin_written_bytes: u64,
 }
 
 pub struct Volume(Rc<Inner>);
@@ -56,6 +59,8 @@ pub struct Volume(Rc<Inner>);
 struct Inner {
     pool: Arc<Pool>,
     geometry: Geometry,
+    modes: [Mode; 2],
+    /// While the cache disk is well.
     rules: Rules,
     origin: Rc<dyn Disk>,
     l2: Option<Rc<dyn Disk>>,
@@ -91,14 +96,15 @@ enum Home {
 
 impl Volume {
     pub fn open(pool: &Arc<Pool>, parts: VolumeParts<'_>) -> std::result::Result<Self, AlreadyOpen> {
-        let VolumeParts { origin, lineage, token, l2 } = parts;
+        let VolumeParts { origin, lineage, token, l2, modes } = parts;
         let config = &pool.config;
         let modes = Tiers::from_fn(|level| match level {
             _ if pool.table.layout.lines[level] == 0 => Mode::Exclude,
-            Level::L1 => config.l1.mode,
-            Level::L2 => l2.as_ref().map_or(Mode::Exclude, |_| config.l2.mode),
+            Level::L1 => modes[0].unwrap_or(config.l1.mode),
+            Level::L2 => l2.as_ref().map_or(Mode::Exclude, |_| modes[1].unwrap_or(config.l2.mode)),
         });
-        let rules = Rules { modes, promote_after_reads: config.promote_after_reads };
+        let for_lines = Tiers(modes.0.map(|mode| if mode == Mode::WriteBack { Mode::WriteThrough } else { mode }));
+        let rules = Rules { modes: for_lines, promote_after_reads: config.promote_after_reads };
         let private = pool.lease(false, token)?;
         let shared = lineage.iter().filter(|_| config.share_parents && rules.landing().is_some());
         let parents =
@@ -106,6 +112,7 @@ impl Volume {
         Ok(Self(Rc::new(Inner {
             pool: pool.clone(),
             geometry: pool.geometry(),
+            modes: modes.0,
             rules,
             origin,
             l2,
@@ -120,6 +127,15 @@ impl Volume {
             changes_ended: Cell::new(0),
             traffic: RefCell::default(),
         })))
+    }
+
+    /// The modes of L1 and L2. A tier that the pool lacks is `Exclude`.
+    pub fn modes(&self) -> [Mode; 2] {
+        self.0.modes
+    }
+
+    pub(crate) fn l2(&self) -> Option<Rc<dyn Disk>> {
+        self.0.l2.clone()
     }
 
     pub fn traffic(&self) -> Traffic {
@@ -147,6 +163,14 @@ impl Volume {
 }
 
 impl Inner {
+    fn rules(&self) -> Rules {
+        let mut rules = self.rules;
+        if !self.pool.l2_is_on() {
+            rules.modes[Level::L2] = Mode::Exclude;
+        }
+        rules
+    }
+
     /// Where caching ends. A last block that is not whole stays out, so a volume can grow under its lines.
     fn cacheable_end(&self) -> u64 {
         let size = self.origin.size();

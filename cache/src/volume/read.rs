@@ -62,13 +62,13 @@ impl<'a> Plan<'a> {
     }
 
     fn add_line(&mut self, line: Line, mut rest: Range<u64>) {
-        let (volume, next_attempt) = (self.volume, self.attempt + 1);
+        let (volume, next_attempt, rules) = (self.volume, self.attempt + 1, &self.volume.rules());
         let mut shard = volume.pool.shard(line.key);
         if self.attempt == 0 {
-            shard.note_read(line.key, &volume.geometry.within(&rest), &volume.rules);
+            shard.note_read(line.key, &volume.geometry.within(&rest), rules);
         }
         while !rest.is_empty() {
-            let (blocks, found) = shard.look_up(line.key, volume.geometry.touched(&rest), &volume.rules);
+            let (blocks, found) = shard.look_up(line.key, volume.geometry.touched(&rest), rules);
             let run = volume.geometry.bytes(line.key.line(), &blocks);
             let part = rest.start..rest.end.min(run.end);
             rest.start = part.end;
@@ -81,7 +81,7 @@ impl<'a> Plan<'a> {
                     self.add(part.clone(), volume.read_l2(Hit { volume, line, pin }, part, next_attempt))
                 }
                 Found::Busy => self.add(part.clone(), volume.read_after_fill(line, part, next_attempt)),
-                Found::Missing => self.add_fetch(volume.plan_fetch(&mut shard, line, part)),
+                Found::Missing => self.add_fetch(volume.plan_fetch(&mut shard, line, part, rules)),
             }
         }
     }
@@ -140,7 +140,7 @@ impl Inner {
 
     async fn read_after_fill(self: &Rc<Self>, line: Line, part: Range<u64>, next_attempt: u8) -> Result<Buf> {
         let blocks = self.geometry.touched(&part);
-        let settled = poll_fn(|cx| self.pool.shard(line.key).poll_settled(cx, line.key, blocks.clone(), &self.rules));
+        let settled = poll_fn(|cx| self.pool.shard(line.key).poll_settled(cx, line.key, blocks.clone(), &self.rules()));
         let attempt = timeout(PATIENCE, settled).await.map_or(ATTEMPTS, |()| next_attempt);
         self.read_attempt(part, attempt).await
     }

@@ -40,7 +40,7 @@ impl Inner {
                 let (line, geometry) = (self.line(private, part.start), self.geometry);
                 let (bytes, touched, covered) =
                     (geometry.within(&part), geometry.touched(&part), geometry.covered(&part));
-                let pins = self.pool.shard(line.key).begin_write(line.key, &bytes, touched, covered, &self.rules);
+                let pins = self.pool.shard(line.key).begin_write(line.key, &bytes, touched, covered, &self.rules());
                 let claims = pins.0.into_iter().flatten().map(|pin| Claim::new(self, line, pin));
                 staging.extend(claims.map(|claim| Op::new(claim.stage(&data, offset))));
             }
@@ -57,6 +57,7 @@ impl Inner {
         let mut traffic = self.traffic.borrow_mut();
         traffic.writes += 1;
         traffic.written_bytes += data.len() as u64;
+        traffic.origin_written_bytes = traffic.written_bytes;
         Ok(())
     }
 

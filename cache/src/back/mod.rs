@@ -1,0 +1,306 @@
+//! Write-back: a log in front of a disk. In RAM it absorbs and merges writes. On L2 it also satisfies flushes.
+//!
+//! A write is acknowledged once it and all before it are in the log. The log is cut into *epochs* by flushes, and is
+//! destaged oldest first, in batches that each lie within one epoch. On L2, each batch is flushed to the origin before
+//! the next begins, so the origin is always what a power cut could have left of the volume at some earlier time.
+//!
+//! Where the log can't take a write, because it has failed or other volumes hold all the room, it is emptied and
+//! closed, and the write goes straight down.
+
+mod append;
+mod destage;
+mod extents;
+mod flush;
+mod ledger;
+mod pace;
+mod quota;
+mod read;
+mod record;
+mod recover;
+mod segments;
+mod write;
+
+use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
+use std::io::IoSlice;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use larder_io::{Budget, Buf, Disk, Erase, Error, Event, Op, RangeLock, Result, Task, now, spawn_scoped};
+
+use self::append::Change;
+use self::extents::Extents;
+use self::ledger::Ledger;
+use self::pace::Pace;
+pub(crate) use self::quota::Quota;
+use self::record::{Entry, Epoch, Format, Seq};
+pub use self::recover::RecoveryError;
+use self::segments::Segments;
+use crate::Pool;
+use crate::geometry::Level;
+
+/// Where one volume's dirty data is kept in one tier.
+#[derive(Clone)]
+pub struct LogDisks {
+    /// Of at least [`Pool::log_size`] bytes. It should be sparse.
+    pub log: Rc<dyn Disk>,
+    /// Of at least one block. It may be the log's own disk, but then losing that disk goes unnoticed.
+    pub ledger: Rc<dyn Disk>,
+    /// Random, secret from the volume's user, and the same for as long as these disks are.
+    pub key: u64,
+}
+
+/// Acknowledged writes that the disk below lacks.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Backlog {
+    /// A rewrite counts again, and an erasure as one sector.
+    pub bytes: u64,
+    pub age: Duration,
+    /// How long destaging it all should take.
+    pub estimate: Duration,
+    /// Why the last attempt to destage failed.
+    pub error: Option<Error>,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Counts {
+    pub reads: u64,
+    pub read_bytes: u64,
+    pub writes: u64,
+    pub written_bytes: u64,
+    pub hit_bytes: u64,
+}
+
+/// All that changes. It is never borrowed across a wait.
+#[derive(Default)]
+struct State {
+    /// What the ledger durably says.
+    ledger: Ledger,
+    segments: Segments,
+    /// Changes that are not in the log yet. Each has a ticket, and the last of these has `tickets`.
+    waiting: VecDeque<Change>,
+    tickets: u64,
+    /// The last ticket whose append ended, and the last whose append failed.
+    answered: u64,
+    refused: u64,
+    /// Entries that the disk below may lack, oldest first, and the newest of them for each byte.
+    queue: VecDeque<Rc<Entry>>,
+    index: Extents,
+    queued_bytes: u64,
+    /// Entries that the disk below has, and whose place is free once the ledger says so.
+    spent: Vec<Rc<Entry>>,
+
+    /// The epoch of the next record, and the last entry before it.
+    epoch: Epoch,
+    epoch_began: Seq,
+    /// How far the log has got: given a record, written, made durable, and destaged.
+    formed: Seq,
+    written: Seq,
+    synced: Seq,
+    applied: Seq,
+    /// Somebody waits for entries up to this one to be destaged.
+    wanted: Seq,
+    /// Since when the disk below has lacked a write that was skipped for its rewrite, and that rewrite.
+    owed: Option<(Instant, Seq)>,
+    last_append: Option<Instant>,
+
+    /// When the log failed. It then takes nothing until it has been closed, and has rested.
+    broken: Option<Instant>,
+    sync_failure: Option<Error>,
+    /// Requests to the log that timed out and may still land.
+    stuck: usize,
+    /// The ledger may say that the log is closed, although this process does not yet know it to.
+    closing: bool,
+    /// Writers wait for the log to be closed.
+    close_wanted: bool,
+    /// Changes that went past the log, and how many of them a flush has covered.
+    direct: u64,
+    direct_flushed: u64,
+    cannot_unmap: bool,
+    destage_error: Option<Error>,
+    destage_failures: u64,
+    stopping: bool,
+    stopped: bool,
+}
+
+impl State {
+    /// Whether nothing is dirty, and no change is on its way into the log.
+    fn is_empty(&self) -> bool {
+        self.queue.is_empty() && self.answered == self.tickets
+    }
+
+    /// Makes the next record begin a new epoch, unless it would anyway.
+    fn end_epoch(&mut self) {
+        if std::mem::replace(&mut self.epoch_began, self.formed) != self.formed {
+            self.epoch.0 += 1;
+        }
+    }
+
+    fn enqueue(&mut self, entry: Entry) {
+        let entry = Rc::new(entry);
+        self.queued_bytes += entry.dirty_bytes();
+        self.index.insert(&entry);
+        self.queue.push_back(entry);
+    }
+}
+
+struct Log {
+    level: Level,
+    takes_writes: bool,
+    pool: Arc<Pool>,
+    below: Rc<dyn Disk>,
+    disks: LogDisks,
+    /// The pool's data disk, in which room is made for a log on L2.
+    l2: Option<Rc<dyn Disk>>,
+    state: RefCell<State>,
+    pace: RefCell<Pace>,
+    counts: RefCell<Counts>,
+    /// For the appender, the destager, and the requests that wait for either.
+    to_append: Event,
+    to_destage: Event,
+    progress: Event,
+    ledger_turn: RangeLock,
+    sync_turn: RangeLock,
+    budget: Budget,
+    /// Whether a flush has come since the segment that is being filled was begun.
+    flushed_lately: Cell<bool>,
+}
+
+/// Dropping it is like a crash.
+pub(crate) struct WriteBack {
+    log: Rc<Log>,
+    _tasks: [Task; 2],
+}
+
+pub(crate) struct Parts {
+    pub level: Level,
+    /// Otherwise the log is only emptied.
+    pub takes_writes: bool,
+    pub below: Rc<dyn Disk>,
+    pub disks: LogDisks,
+    pub l2: Option<Rc<dyn Disk>>,
+}
+
+impl WriteBack {
+    /// Goes on with a log, whose dirty data it starts to destage.
+    pub async fn open(pool: &Arc<Pool>, parts: Parts) -> std::result::Result<Self, RecoveryError> {
+        let Parts { level, takes_writes, below, disks, l2 } = parts;
+        let log = Rc::new(Log {
+            level,
+            takes_writes,
+            pool: pool.clone(),
+            below,
+            disks,
+            l2,
+            // An earlier process may have left changes that went past the log unflushed.
+            state: RefCell::new(State { direct: 1, ..State::default() }),
+            pace: RefCell::default(),
+            counts: RefCell::default(),
+            to_append: Event::new(),
+            to_destage: Event::new(),
+            progress: Event::new(),
+            ledger_turn: RangeLock::new(),
+            sync_turn: RangeLock::new(),
+            budget: Budget::default(),
+            flushed_lately: Cell::new(false),
+        });
+        log.recover().await?;
+        let _tasks = [spawn_scoped(log.clone().keep_appending()), spawn_scoped(log.clone().keep_destaging())];
+        Ok(Self { log, _tasks })
+    }
+
+    /// Returns once the disk below has every change that was acknowledged before the call.
+    pub async fn drain(&self) -> Result<()> {
+        self.log.drain().await
+    }
+
+    /// Drains, and records that the log holds nothing. A later change opens it again.
+    pub async fn close(&self) -> Result<()> {
+        self.log.empty_and_close().await
+    }
+
+    /// Ends destaging, once what is in flight has landed.
+    pub async fn stop(&self) {
+        self.log.state.borrow_mut().stopping = true;
+        self.log.to_destage.notify();
+        self.log.progress.wait_until(|| self.log.state.borrow().stopped).await;
+    }
+
+    pub fn backlog(&self) -> Backlog {
+        let state = self.log.state.borrow();
+        let oldest =
+            state.queue.front().map(|entry| entry.at).into_iter().chain(state.owed.map(|(since, _)| since)).min();
+        Backlog {
+            bytes: state.queued_bytes,
+            age: oldest.map_or(Duration::ZERO, |oldest| now() - oldest),
+            estimate: self.log.estimate(&state),
+            error: state.destage_error,
+        }
+    }
+
+    pub fn counts(&self) -> Counts {
+        *self.log.counts.borrow()
+    }
+}
+
+impl Log {
+    fn is_durable(&self) -> bool {
+        self.level == Level::L2
+    }
+
+    fn quota(&self) -> &Quota {
+        &self.pool.quotas[self.level]
+    }
+
+    fn format(&self, state: &State) -> Format {
+        Format::new(self.level, self.disks.key, state.ledger.cycle)
+    }
+
+    fn count_read(&self, len: usize) {
+        let mut counts = self.counts.borrow_mut();
+        counts.reads += 1;
+        counts.read_bytes += len as u64;
+    }
+}
+
+impl Drop for Log {
+    fn drop(&mut self) {
+        let state = self.state.take();
+        let unit = self.format(&state).unit();
+        state.waiting.iter().for_each(|change| self.quota().refund(change.most_cost(unit), 1));
+        state.queue.iter().chain(&state.spent).for_each(|entry| self.quota().refund(entry.cost.into(), 1));
+        self.pool.return_room(self.level);
+    }
+}
+
+impl Disk for WriteBack {
+    fn size(&self) -> u64 {
+        self.log.below.size()
+    }
+
+    fn read(&self, offset: u64, len: usize) -> Op<'_, Result<Buf>> {
+        self.log.count_read(len);
+        self.log.read(offset, len)
+    }
+
+    fn write(&self, offset: u64, data: Buf) -> Op<'_, Result<()>> {
+        Op::new(self.log.write(offset, data))
+    }
+
+    fn erase(&self, offset: u64, len: u64, how: Erase) -> Op<'_, Result<()>> {
+        Op::new(self.log.erase(offset, len, how))
+    }
+
+    fn flush(&self) -> Op<'_, Result<()>> {
+        Op::new(self.log.flush())
+    }
+
+    fn lend(&self, offset: u64, len: usize, sink: &mut dyn FnMut(&[IoSlice<'_>])) -> bool {
+        let lent = self.log.is_clean(offset, len) && self.log.below.lend(offset, len, sink);
+        if lent {
+            self.log.count_read(len);
+        }
+        lent
+    }
+}

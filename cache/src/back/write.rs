@@ -1,0 +1,100 @@
+//! Whether a change goes into the log, waits for room, or goes past it.
+
+use std::time::Duration;
+
+use larder_io::{Buf, Erase, Error, Op, Result, check_range, now, sleep, timeout};
+
+use super::Log;
+use super::append::Change;
+use super::record::MAX_ENTRY;
+
+/// How long a log that failed is left alone.
+const REST: Duration = Duration::from_secs(10);
+/// How often a writer looks whether other volumes, on other threads, have given room back.
+const LOOK_AGAIN: Duration = Duration::from_millis(20);
+
+impl Log {
+    pub(super) async fn write(&self, offset: u64, data: Buf) -> Result<()> {
+        check_range(self.below.size(), offset, data.len() as u64)?;
+        let piece = |start: usize| Change::Write {
+            offset: offset + start as u64,
+            data: data.slice(start..data.len().min(start + MAX_ENTRY)),
+        };
+        self.submit((0..data.len()).step_by(MAX_ENTRY).map(piece), || self.below.write(offset, data.clone())).await?;
+        let mut counts = self.counts.borrow_mut();
+        counts.writes += 1;
+        counts.written_bytes += data.len() as u64;
+        Ok(())
+    }
+
+    pub(super) async fn erase(&self, offset: u64, len: u64, how: Erase) -> Result<()> {
+        check_range(self.below.size(), offset, len)?;
+        if how == Erase::Unmap && self.state.borrow().cannot_unmap {
+            return Err(Error::Unsupported);
+        }
+        let direct = || self.below.erase(offset, len, how);
+        // In the log, an unmapping is a promise of zeroes, which may have to be written. So the disk below is asked
+        // while that costs nothing, as when a filesystem is made.
+        let outcome = if self.is_bypassable() {
+            self.bypass(direct()).await
+        } else {
+            self.submit((len > 0).then_some(Change::Erase { offset, len, how }).into_iter(), direct).await
+        };
+        self.state.borrow_mut().cannot_unmap |= how == Erase::Unmap && outcome == Err(Error::Unsupported);
+        outcome
+    }
+
+    /// Whether a change may go straight down: no entry could be destaged or replayed on top of it.
+    fn is_bypassable(&self) -> bool {
+        let state = self.state.borrow();
+        state.is_empty() && !state.ledger.is_open()
+    }
+
+    async fn bypass(&self, change: Op<'_, Result<()>>) -> Result<()> {
+        let outcome = change.await;
+        self.state.borrow_mut().direct += 1;
+        outcome
+    }
+
+    fn is_usable(&self) -> bool {
+        let mut state = self.state.borrow_mut();
+        if state.broken.is_some_and(|since| now() - since >= REST)
+            && !state.ledger.is_open()
+            && state.is_empty()
+            && state.stuck == 0
+        {
+            (state.broken, state.sync_failure) = (None, None);
+        }
+        state.broken.is_none() && self.takes_writes
+    }
+
+    async fn submit<'a>(
+        &'a self,
+        changes: impl Iterator<Item = Change> + Clone,
+        direct: impl FnOnce() -> Op<'a, Result<()>>,
+    ) -> Result<()> {
+        let unit = self.format(&self.state.borrow()).unit();
+        let (cost, count) =
+            changes.clone().fold((0, 0), |(cost, count), change| (cost + change.most_cost(unit), count + 1));
+        if let Some(delay) = self.delay_for(cost) {
+            sleep(delay).await;
+        }
+        loop {
+            let has_room = self.is_usable() && self.has_time() && self.quota().try_charge(cost, count);
+            if has_room && self.append(changes.clone()).await {
+                return Ok(());
+            }
+            if self.is_bypassable() {
+                return self.bypass(direct()).await;
+            }
+            {
+                let state = &mut *self.state.borrow_mut();
+                // Its own dirty data would make room. With none, the volume does without the log.
+                state.close_wanted |= state.is_empty() && state.spent.is_empty();
+                state.wanted = state.wanted.max(state.queue.front().map_or(0, |oldest| oldest.seq));
+            }
+            self.to_destage.notify();
+            timeout(LOOK_AGAIN, self.progress.wait()).await;
+        }
+    }
+}
