@@ -44,9 +44,11 @@ fn hits(l1: u64, l2: u64) -> (u64, u64, u64) {
         let pool = Pool::open(config, Some(&MemDisk::new(index_size)), history).await.unwrap();
         let tracked = Copy::of(&origin(1, 2 * MIB), "c").await.tracked("image").await;
         let l2 = Some(Rc::new(FileDisk::new(data).unwrap()) as Rc<dyn Disk>);
-        let volume =
-            Volume::open(&pool, VolumeParts { origin: tracked.clone(), lineage: Some(tracked), token: "c", l2 })
-                .unwrap();
+        let volume = Volume::open(
+            &pool,
+            VolumeParts { modes: [None; 2], origin: tracked.clone(), lineage: Some(tracked), token: "c", l2 },
+        )
+        .unwrap();
         let pass = async || {
             for (offset, len) in [(0, BLOCK), (512, 512), (LINE - BLOCK, 2 * BLOCK), (BLOCK, MIB)] {
                 volume.lend(offset, len as usize, &mut |_| {});

@@ -3,10 +3,14 @@
 
 mod allocations;
 mod eviction;
+mod failing_l2;
+mod logged;
 mod model;
 mod parents;
 mod races;
+mod recovery;
 mod restart;
 mod rig;
 mod tiers;
+mod write_back;
 mod written_map;

@@ -91,8 +91,13 @@ fn clones_on_several_threads_match_their_byte_vectors_over_one_real_file() {
             let (copy, token) = (origin(7, SIZE), format!("{thread}-{round}"));
             let map = Rc::new(MemDisk::new(TrackedClone::map_size(SIZE)));
             let tracked = Rc::new(TrackedClone::create(copy.clone(), "image", map, &token).await.unwrap());
-            let parts =
-                VolumeParts { origin: tracked.clone(), lineage: Some(tracked), token: &token, l2: Some(l2.clone()) };
+            let parts = VolumeParts {
+                modes: [None; 2],
+                origin: tracked.clone(),
+                lineage: Some(tracked),
+                token: &token,
+                l2: Some(l2.clone()),
+            };
             let volume = Rc::new(Volume::open(&pool, parts).unwrap());
             sweep(&volume, &copy).await;
             exercise(volume.clone(), copy.contents(), thread * 100 + round, 100).await;

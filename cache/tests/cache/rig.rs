@@ -4,8 +4,11 @@ use std::cell::{Cell, RefCell};
 use std::os::fd::OwnedFd;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::time::Duration;
 
-use larder_cache::{Config, Eviction, History, Mode, Pool, RunId, TierConfig, TrackedClone, Volume, VolumeParts};
+use larder_cache::{
+    Config, Eviction, History, Mode, Pool, RunId, TierConfig, TrackedClone, Volume, VolumeParts, WriteBackConfig,
+};
 use larder_io::testing::{Kind, MemDisk, Request, random_bytes, read_all};
 use larder_io::{Buf, Disk, Event, Op, Result, spawn, yield_now};
 
@@ -14,7 +17,8 @@ pub const LINE: u64 = 64 << 10;
 pub const MIB: u64 = 1 << 20;
 
 pub fn config(l1: u64, l2: u64) -> Config {
-    let tier = |size| TierConfig { size, mode: Mode::WriteThrough, eviction: Eviction::Adaptive };
+    let write_back = WriteBackConfig { idle_delay: Duration::from_secs(5), max_age: Duration::from_secs(60) };
+    let tier = |size| TierConfig { size, mode: Mode::WriteThrough, eviction: Eviction::Adaptive, max_dirty: size / 2 };
     Config {
         line_size: LINE,
         l1: tier(l1),
@@ -22,6 +26,7 @@ pub fn config(l1: u64, l2: u64) -> Config {
         promote_after_reads: 2,
         share_parents: true,
         parent_limit: l2,
+        write_back,
     }
 }
 
@@ -29,6 +34,7 @@ pub fn origin(seed: u64, size: u64) -> Rc<MemDisk> {
     Rc::new(random_bytes(seed, size as usize).into())
 }
 
+#[derive(Clone)]
 pub struct Rig {
     pub config: Config,
     pub pool: Arc<Pool>,
@@ -101,13 +107,15 @@ impl Rig {
     }
 
     pub fn volume(&self, origin: &Rc<MemDisk>, token: &str) -> Rc<Volume> {
-        let parts = VolumeParts { origin: origin.clone(), lineage: None, token, l2: Some(self.data.clone()) };
+        let parts =
+            VolumeParts { modes: [None; 2], origin: origin.clone(), lineage: None, token, l2: Some(self.data.clone()) };
         Rc::new(Volume::open(&self.pool, parts).unwrap())
     }
 
     pub async fn clone_of(&self, parent: &str, copy: &Copy) -> Rc<Volume> {
         let tracked = copy.tracked(parent).await;
         let parts = VolumeParts {
+            modes: [None; 2],
             origin: tracked.clone(),
             lineage: Some(tracked),
             token: &copy.name,
