@@ -2,6 +2,7 @@
 
 mod cluster;
 mod engine;
+mod progress;
 mod report;
 mod volumes;
 
@@ -28,6 +29,8 @@ enum Command {
     Attach(volumes::AttachArgs),
     /// Flush a volume and remove its device or NBD URI
     Detach(volumes::DetachArgs),
+    /// Write a volume's dirty data to its origin, and wait until it is durable there
+    Flush(volumes::FlushArgs),
     /// Show how full the pool is and how well it serves each volume
     Stats(volumes::StatsArgs),
     /// In Kubernetes: turn cache policies into engines
@@ -53,6 +56,7 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Engine(args) => engine::run(args),
         Command::Attach(args) => volumes::attach(args),
         Command::Detach(args) => volumes::detach(args),
+        Command::Flush(args) => volumes::flush(args),
         Command::Stats(args) => volumes::stats(args),
         Command::Operator(args) => cluster::serve(larder_operator::run(args)),
         Command::CsiController(args) => cluster::serve(larder_csi_driver::run_controller(args)),

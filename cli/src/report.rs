@@ -1,13 +1,21 @@
 //! Statistics for people.
 
-use larder_control::{Stats, TierStats, VolumeStats};
+use larder_control::{Mode, Stats, TierStats, VolumeStats};
 
-fn size(bytes: u64) -> String {
+pub fn size(bytes: u64) -> String {
     const UNITS: [&str; 7] = ["", "Ki", "Mi", "Gi", "Ti", "Pi", "Ei"];
     let power = bytes.checked_ilog2().unwrap_or(0) / 10;
     let value = bytes as f64 / (1u64 << (10 * power)) as f64;
     let decimals = usize::from(value < 10.0 && value.fract() != 0.0);
     format!("{value:.decimals$}{}", UNITS[power as usize])
+}
+
+pub fn seconds(seconds: f64) -> String {
+    match seconds.ceil() as u64 {
+        all @ ..60 => format!("{all}s"),
+        all @ ..3600 => format!("{}m{:02}s", all / 60, all % 60),
+        all => format!("{}h{:02}m", all / 3600, all / 60 % 60),
+    }
 }
 
 fn table<const N: usize>(heading: [&str; N], rows: impl Iterator<Item = [String; N]>) -> String {
@@ -24,7 +32,7 @@ fn table<const N: usize>(heading: [&str; N], rows: impl Iterator<Item = [String;
 fn tier(tier: &TierStats) -> String {
     match tier.capacity_bytes {
         0 => "off".to_owned(),
-        capacity => format!("{} of {}", size(tier.used_bytes), size(capacity)),
+        capacity => format!("{} of {}", size(tier.used_bytes + tier.log_bytes), size(capacity)),
     }
 }
 
@@ -43,6 +51,19 @@ fn volume(volume: &VolumeStats) -> [String; 9] {
     ]
 }
 
+fn backlog(VolumeStats { name, l1_mode, l2_mode, backlog, .. }: &VolumeStats) -> [String; 6] {
+    let outlook =
+        backlog.destage_error.as_ref().map_or(seconds(backlog.flush_seconds), |error| format!("stuck: {error}"));
+    [
+        name.to_string(),
+        format!("{l1_mode:?}"),
+        format!("{l2_mode:?}"),
+        size(backlog.dirty_bytes),
+        seconds(backlog.dirty_age_seconds),
+        outlook,
+    ]
+}
+
 pub fn render(stats: &Stats) -> String {
     let Stats { pool, volumes, parents } = stats;
     let row = [pool.policy.clone(), tier(&pool.l1), tier(&pool.l2), pool.checksum_errors.to_string()];
@@ -55,6 +76,13 @@ pub fn render(stats: &Stats) -> String {
             volumes.iter().map(volume),
         )
     });
+    let writes_back = |volume: &&VolumeStats| {
+        [volume.l1_mode, volume.l2_mode].contains(&Mode::WriteBack) || volume.backlog.dirty_bytes > 0
+    };
+    if volumes.iter().any(|volume| writes_back(&volume)) {
+        let heading = ["VOLUME", "L1 MODE", "L2 MODE", "DIRTY", "AGE", "TO FLUSH"];
+        sections.push(table(heading, volumes.iter().filter(writes_back).map(backlog)));
+    }
     if !parents.is_empty() {
         let rows = parents.iter().map(|p| [p.id.clone(), p.clones.to_string(), size(p.l1_bytes), size(p.l2_bytes)]);
         sections.push(table(["PARENT", "CLONES", "L1", "L2"], rows));

@@ -1,12 +1,13 @@
 //! The commands that ask a running engine.
 
 use std::io::{Write, stdout};
+use std::time::Duration;
 
 use anyhow::Context;
 use clap::{Args, ValueEnum};
-use larder_control::{Attach, Client, ExportKind, VolumeName};
+use larder_control::{Attach, Client, ExportKind, Mode, VolumeName};
 
-use crate::{StateDir, report};
+use crate::{StateDir, progress, report};
 
 #[derive(Args)]
 pub struct AttachArgs {
@@ -24,8 +25,18 @@ pub struct AttachArgs {
     /// States that nothing has written to the origin since it was detached, so what was cached of it still holds
     #[arg(long)]
     keep_cache: bool,
+    /// In place of the policy's l1.mode: ReadOnly, WriteAround, WriteThrough, WriteBack or Exclude
+    #[arg(long, value_name = "MODE", value_parser = mode)]
+    l1_mode: Option<Mode>,
+    /// In place of the policy's l2.mode
+    #[arg(long, value_name = "MODE", value_parser = mode)]
+    l2_mode: Option<Mode>,
     #[command(flatten)]
     state_dir: StateDir,
+}
+
+fn mode(text: &str) -> serde_json::Result<Mode> {
+    serde_json::from_value(text.into())
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -44,6 +55,16 @@ pub struct DetachArgs {
     /// Also drop all that is kept about the origin, so that its next attach counts as its first
     #[arg(long)]
     forget: bool,
+    /// Do not wait for dirty data: DROP it, and leave the origin as a power cut at some earlier time would have
+    #[arg(long)]
+    accept_loss: bool,
+    #[command(flatten)]
+    state_dir: StateDir,
+}
+
+#[derive(Args)]
+pub struct FlushArgs {
+    name: VolumeName,
     #[command(flatten)]
     state_dir: StateDir,
 }
@@ -70,7 +91,7 @@ fn anchored(origin: String) -> anyhow::Result<String> {
 }
 
 pub fn attach(args: AttachArgs) -> anyhow::Result<()> {
-    let AttachArgs { name, origin, parent_id, export, keep_cache, state_dir } = args;
+    let AttachArgs { name, origin, parent_id, export, keep_cache, l1_mode, l2_mode, state_dir } = args;
     let export = match export {
         Export::Auto => None,
         Export::Fuse => Some(ExportKind::Fuse),
@@ -82,6 +103,8 @@ pub fn attach(args: AttachArgs) -> anyhow::Result<()> {
         parent_id,
         export,
         keep_cache,
+        l1_mode,
+        l2_mode,
     })?;
     if let Some(warning) = attached.warning {
         eprintln!("larder: warning: {warning}");
@@ -90,7 +113,16 @@ pub fn attach(args: AttachArgs) -> anyhow::Result<()> {
 }
 
 pub fn detach(args: DetachArgs) -> anyhow::Result<()> {
-    Ok(Client::new(args.state_dir.path).detach(args.name, args.forget)?)
+    let (client, name) = (Client::new(args.state_dir.path), args.name);
+    if args.accept_loss {
+        return Ok(client.detach_accepting_loss(name, args.forget)?);
+    }
+    progress::while_destaging(&client, &name, || client.detach(name.clone(), args.forget))
+}
+
+pub fn flush(args: FlushArgs) -> anyhow::Result<()> {
+    let (client, name) = (Client::new(args.state_dir.path), args.name);
+    progress::while_destaging(&client, &name, || client.flush(name.clone(), Duration::MAX))
 }
 
 pub fn stats(args: StatsArgs) -> anyhow::Result<()> {

@@ -31,6 +31,8 @@ pub struct PoolStats {
 pub struct TierStats {
     pub capacity_bytes: u64,
     pub used_bytes: u64,
+    /// What the logs of dirty data take, beside the lines.
+    pub log_bytes: u64,
     pub evictions: u64,
 }
 

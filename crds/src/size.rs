@@ -58,7 +58,7 @@ impl Size {
 
 impl Amount {
     /// This much of `whole`, and never more than all of it.
-    pub(crate) fn of(self, whole: u64) -> u64 {
+    pub fn of(self, whole: u64) -> u64 {
         match self {
             Self::Bytes(bytes) => bytes.min(whole),
             Self::Percent(percent) => (u128::from(whole) * u128::from(percent) / 100).try_into().unwrap_or(whole),

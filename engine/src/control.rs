@@ -67,7 +67,8 @@ fn converse(core: &Arc<Core>, mut stream: UnixStream) -> io::Result<()> {
     BufReader::new((&stream).take(MAX_REQUEST as u64 + 1)).read_until(b'\n', &mut line)?;
     let mut answer = match parse(&line) {
         Ok(Request::Attach(attach)) => reply(core.attach(attach)),
-        Ok(Request::Detach { name, forget }) => reply(core.detach(name, forget)),
+        Ok(Request::Detach { name, forget, accept_loss }) => reply(core.detach(name, forget, accept_loss)),
+        Ok(Request::Flush { name, wait_seconds }) => reply(core.flush(name, Duration::from_secs(wait_seconds.into()))),
         Ok(Request::Grow { name, size }) => reply(core.grow(&name, size)),
         Ok(Request::Snapshot { name, snapshot }) => reply(core.snapshot(&name, snapshot)),
         Ok(Request::Stats { name }) => reply(core.stats(name)),

@@ -129,6 +129,11 @@ impl Engine {
         }
         let node = Arc::new(open_node(&settings, state, &mut warnings)?);
         fail_stray_devices(&node, &records);
+        let is_stray =
+            |path: &PathBuf| records.iter().filter_map(|record| record.disk_log.as_ref()).all(|log| log.path != *path);
+        for (name, _) in node.l2.iter().flat_map(L2Files::logs).filter(|(_, path)| is_stray(path)) {
+            warnings.push(format!("L2 has a log of {name} whose record is gone, so its last writes may be lost; `larder detach {name} --accept-loss` removes it"));
+        }
         warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
 
         let cores = thread::available_parallelism().map_or(1, NonZero::get);
@@ -144,7 +149,8 @@ impl Engine {
         });
         for record in records {
             if let Ok(turn) = core.registry.turn(&record.name) {
-                let fault = Some(Fault { reason: "the engine is starting".to_owned(), is_final: false });
+                let fault =
+                    Some(Fault { reason: "the engine is starting".to_owned(), is_final: false, is_loss: false });
                 turn.set(Entry { worker: turn.choose_worker(count), record, fault });
             }
         }

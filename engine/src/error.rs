@@ -3,6 +3,7 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
+use larder_cache::Backlog;
 use larder_control::{Failure, FailureKind, VolumeName};
 use larder_export::ExportError;
 use larder_origin::{ErrorKind, OriginError};
@@ -45,7 +46,7 @@ impl<T, E: Into<io::Error>> Context<T> for Result<T, E> {
 pub(crate) enum VolumeError {
     #[error("no volume named {0} is attached; `larder stats` lists those that are")]
     Unknown(VolumeName),
-    #[error("{0} is attached with another origin, parent or export; detach it first, or choose another name")]
+    #[error("{0} is attached with another origin, parent, export or mode; detach it first, or choose another name")]
     Conflict(VolumeName),
     #[error("another request for {0} is still running; try again")]
     Occupied(VolumeName),
@@ -63,8 +64,20 @@ pub(crate) enum VolumeError {
     Unflushed(OriginError),
     #[error("cannot write the map of written regions: {0}")]
     Map(larder_io::Error),
+    #[error("{} MiB of dirty data are still on their way to the origin, {}", .0.bytes.div_ceil(1 << 20), outlook(.0))]
+    Dirty(Backlog),
+    #[error("the volume may have dirty data, which cannot be destaged now: {0}")]
+    Stranded(String),
+    #[error(
+        "writes that were not yet destaged cannot reach the origin ({reason}); `larder detach --accept-loss` gives them up"
+    )]
+    Lost { reason: String, is_final: bool },
+    #[error("{0}")]
+    StillLost(String),
     #[error("the engine is stopping; try again when it is back")]
     Stopping,
+    #[error("{0}")]
+    Io(#[from] larder_io::Error),
     #[error(transparent)]
     Lines(#[from] larder_cache::AlreadyOpen),
     #[error(transparent)]
@@ -75,10 +88,17 @@ pub(crate) enum VolumeError {
     State(#[from] EngineError),
 }
 
+fn outlook(backlog: &Backlog) -> String {
+    match backlog.error {
+        Some(error) => format!("and are stuck: {error}"),
+        None => format!("for about {:.0} s more", backlog.estimate.as_secs_f64().ceil()),
+    }
+}
+
 impl VolumeError {
     /// Whether the volume must never be served again under this attachment.
     pub fn is_final(&self) -> bool {
-        matches!(self, Self::Replaced | Self::Origin(OriginError::TakenOver { .. }))
+        matches!(self, Self::Replaced | Self::Lost { is_final: true, .. } | Self::Origin(OriginError::TakenOver { .. }))
     }
 }
 
@@ -89,6 +109,8 @@ impl From<VolumeError> for Failure {
             E::Unknown(_) => FailureKind::NotFound,
             E::Conflict(_) => FailureKind::Conflict,
             E::Occupied(_) | E::OriginInUse(_) | E::Stopping | E::Lines(_) => FailureKind::Busy,
+            E::Dirty(_) | E::Stranded(_) => FailureKind::Dirty,
+            E::Lost { .. } | E::StillLost(_) => FailureKind::Lost,
             E::BadParentId => FailureKind::Invalid,
             E::Export(error) if error.is_busy() => FailureKind::Busy,
             E::Origin(error) => match error.kind() {
@@ -100,6 +122,7 @@ impl From<VolumeError> for Failure {
             E::Replaced
             | E::NotServed(_)
             | E::CannotFlush(_)
+            | E::Io(_)
             | E::Unflushed(_)
             | E::Map(_)
             | E::Export(_)

@@ -6,6 +6,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use larder_cache::{Config, OpenError, check_format};
+use larder_control::VolumeName;
 use larder_crds::{Amount, PoolSettings};
 use larder_io::{BLOCK, FileDisk};
 
@@ -15,6 +16,8 @@ use crate::state::files;
 
 const INDEX: &str = "index";
 const DATA: &str = "data";
+/// Holds `NAME@TOKEN` for each volume in write-back.
+const LOGS: &str = "logs";
 
 pub struct L2Files {
     folder: PathBuf,
@@ -66,6 +69,18 @@ impl L2Files {
         Ok(Some((l2, config)))
     }
 
+    pub fn log_path(&self, name: &VolumeName, token: &str) -> PathBuf {
+        self.folder.join(format!("{LOGS}/{name}@{token}"))
+    }
+
+    /// Every log here, with the name of its volume.
+    pub fn logs(&self) -> Vec<(String, PathBuf)> {
+        let entries = fs::read_dir(self.folder.join(LOGS)).into_iter().flatten().flatten();
+        entries
+            .filter_map(|entry| Some((entry.file_name().to_str()?.split_once('@')?.0.to_owned(), entry.path())))
+            .collect()
+    }
+
     fn disk(&self, file: &File) -> Result<FileDisk, EngineError> {
         file.try_clone().and_then(FileDisk::new).cannot("open", &self.folder)
     }
@@ -88,7 +103,7 @@ fn refuse_newer(folder: &Path) -> Result<(), EngineError> {
     Ok(check_format(&start)?)
 }
 
-/// Removes a pool's files, and its folder if nothing else is in it.
+/// Removes a pool's lines, and its folder if nothing else is in it. A log, which may hold dirty data, stays.
 pub fn remove(folder: &Path) -> Result<(), EngineError> {
     if !folder.join(DATA).exists() {
         return Ok(());
@@ -97,6 +112,7 @@ pub fn remove(folder: &Path) -> Result<(), EngineError> {
     refuse_newer(folder)?;
     files::remove(&folder.join(INDEX))?;
     files::remove(&folder.join(DATA))?;
+    let _ = fs::remove_dir(folder.join(LOGS));
     let _ = fs::remove_dir(folder);
     Ok(())
 }

@@ -24,6 +24,8 @@ pub struct Entry {
 pub struct Fault {
     pub reason: String,
     pub is_final: bool,
+    /// Whether it is that dirty data cannot reach the origin.
+    pub is_loss: bool,
 }
 
 #[derive(Default)]

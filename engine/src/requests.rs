@@ -1,6 +1,7 @@
 //! What each control request does. These block, and hand the volume's part to its worker.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use larder_control::{Attach, Attached, VolumeName};
 use larder_origin::Address;
@@ -12,7 +13,15 @@ use crate::volume::{MAX_PARENT_ID, Served};
 
 impl Fault {
     fn of(error: &VolumeError) -> Self {
-        Self { reason: error.to_string(), is_final: error.is_final() }
+        Self {
+            reason: error.to_string(),
+            is_final: error.is_final(),
+            is_loss: matches!(error, VolumeError::Lost { .. }),
+        }
+    }
+
+    fn into_error(self) -> VolumeError {
+        if self.is_loss { VolumeError::StillLost(self.reason) } else { VolumeError::NotServed(self.reason) }
     }
 }
 
@@ -26,11 +35,16 @@ impl Core {
         let turn = self.registry.turn(&attach.name)?;
         if let Some(Entry { record, .. }) = turn.entry() {
             let same_export = attach.export.is_none_or(|export| export == record.export);
-            if record.origin != address.to_string() || record.parent_id != attach.parent_id || !same_export {
+            if record.origin != address.to_string()
+                || record.parent_id != attach.parent_id
+                || !same_export
+                || record.modes != [attach.l1_mode, attach.l2_mode]
+            {
                 return Err(VolumeError::Conflict(attach.name));
             }
             return self.with_served(&turn, async |served| Ok(served.attached()));
         }
+        self.refuse_nameless_log(&attach.name)?;
         // Opening would take the lease of a volume that is waiting to be served again.
         if let Some(other) =
             self.registry.entries().into_iter().find(|entry| entry.record.origin == address.to_string())
@@ -51,9 +65,9 @@ impl Core {
         let Entry { record, worker, fault } = turn.entry().ok_or_else(|| VolumeError::Unknown(turn.name.clone()))?;
         let Some(fault) = fault else { return Ok(worker) };
         if fault.is_final {
-            return Err(VolumeError::NotServed(fault.reason));
+            return Err(fault.into_error());
         }
-        let resuming = record.clone();
+        let resuming = turn.name.clone();
         match self.workers[worker].run(async move |worker| Ok(worker.resume(resuming).await?.record.clone())) {
             Ok(record) => {
                 turn.set(Entry { record, worker, fault: None });
@@ -64,7 +78,7 @@ impl Core {
                     tracing::warn!(volume = %turn.name, %error, "cannot serve an attached volume");
                 }
                 turn.set(Entry { record, worker, fault: Some(Fault::of(&error)) });
-                Err(VolumeError::NotServed(error.to_string()))
+                Err(Fault::of(&error).into_error())
             }
         }
     }
@@ -78,25 +92,62 @@ impl Core {
         self.workers[self.revive(turn)?].run(async move |worker| job(&*worker.served(&name)?).await)
     }
 
-    pub fn detach(&self, name: VolumeName, forget: bool) -> Result<(), VolumeError> {
+    pub fn detach(&self, name: VolumeName, forget: bool, accept_loss: bool) -> Result<(), VolumeError> {
         let turn = self.registry.turn(&name)?;
-        let entry = turn.entry();
-        let mut outcome = Err(VolumeError::Unknown(name.clone()));
-        if let Some(entry) = &entry {
-            let (worker, record, name) = (&self.workers[entry.worker], entry.record.clone(), name.clone());
-            worker.run(async move |worker| worker.unexport(&record).await)?;
-            outcome = worker.run(async move |worker| worker.release(name).await);
-            if let Err(error @ VolumeError::State(_)) = outcome {
-                // The record is still there, so the volume counts as attached until a detach gets through.
-                turn.set(Entry { fault: Some(Fault { is_final: true, ..Fault::of(&error) }), ..entry.clone() });
-                return Err(error);
-            }
-            turn.remove();
+        let was_attached = turn.entry().is_some();
+        let outcome = if was_attached {
+            self.detach_attached(&turn, accept_loss)
+        } else {
+            Err(VolumeError::Unknown(name.clone()))
+        };
+        if turn.entry().is_some() {
+            return outcome;
         }
-        if forget && self.workers[0].run(async move |worker| worker.forget(name).await)? && entry.is_none() {
-            return Ok(());
+        if !accept_loss {
+            self.refuse_nameless_log(&name)?;
+        }
+        let found_any = self.workers[0].run(async move |worker| {
+            let had_logs = accept_loss && worker.remove_stray_logs(name.clone()).await?;
+            Ok((forget && worker.forget(name).await?) || had_logs)
+        })?;
+        if found_any && !was_attached { Ok(()) } else { outcome }
+    }
+
+    fn refuse_nameless_log(&self, name: &VolumeName) -> Result<(), VolumeError> {
+        if self.node.state.has_nameless_log(name) {
+            return Err(VolumeError::Lost { reason: "the volume's record is damaged".to_owned(), is_final: true });
+        }
+        Ok(())
+    }
+
+    fn detach_attached(&self, turn: &Turn<'_>, accept_loss: bool) -> Result<(), VolumeError> {
+        let Some(Entry { worker, fault, .. }) = turn.entry() else { return Ok(()) };
+        let (worker, [a, b, c]) = (&self.workers[worker], [(); 3].map(|()| turn.name.clone()));
+        if fault.is_some()
+            && !accept_loss
+            && worker.run(async move |worker| Ok(worker.may_be_dirty(&worker.stored(&a).await?).await))?
+        {
+            self.revive(turn).map_err(|error| match error {
+                VolumeError::NotServed(reason) => VolumeError::Stranded(reason),
+                other => other,
+            })?;
+        }
+        worker.run(async move |worker| worker.unexport(&b, accept_loss).await)?;
+        let outcome = worker.run(async move |worker| worker.release(c, accept_loss).await);
+        match (&outcome, turn.entry()) {
+            // The record is still there, so the volume counts as attached until a detach gets through.
+            (Err(error @ (VolumeError::State(_) | VolumeError::Dirty(_))), Some(entry)) => {
+                turn.set(Entry { fault: Some(Fault::of(error)), ..entry })
+            }
+            _ => turn.remove(),
         }
         outcome
+    }
+
+    /// It keeps no other request for the volume waiting.
+    pub fn flush(&self, name: VolumeName, wait: Duration) -> Result<(), VolumeError> {
+        let worker = self.revive(&self.registry.turn(&name)?)?;
+        self.workers[worker].run(async move |worker| worker.flush(&name, wait).await)
     }
 
     pub fn grow(&self, name: &VolumeName, size: u64) -> Result<Attached, VolumeError> {
@@ -110,8 +161,7 @@ impl Core {
         Ok(attached)
     }
 
-    /// Every acknowledged write has reached the origin, so the cache has no part in this.
     pub fn snapshot(&self, name: &VolumeName, id: String) -> Result<(), VolumeError> {
-        self.with_served(&self.registry.turn(name)?, async move |served| Ok(served.origin.snapshot(&id).await?))
+        self.with_served(&self.registry.turn(name)?, async move |served| served.snapshot(id).await)
     }
 }

@@ -1,9 +1,10 @@
-//! What an engine does unasked: it retries volumes that are not being served, and saves the cache's index.
+//! What an engine does unasked: it retries volumes that are not being served, saves the cache's index, and tries a
+//! cache disk that has failed.
 
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use larder_io::{Disk, block_on};
 
@@ -13,6 +14,7 @@ use crate::worker::Node;
 const RETRY_EVERY: Duration = Duration::from_secs(2);
 /// What a power cut can cost the parent cache.
 const CHECKPOINT_EVERY: Duration = Duration::from_secs(10);
+const PROBE_EVERY: Duration = Duration::from_secs(1);
 
 /// Tries every volume that may yet be served, each on a thread of its own, since an origin can take long to answer.
 pub fn revive_all(core: &Arc<Core>) -> Vec<thread::JoinHandle<()>> {
@@ -39,7 +41,18 @@ pub fn keep_retrying(core: &Arc<Core>, stop: &Receiver<()>) {
 }
 
 pub fn keep_saving(node: &Node, stop: &Receiver<()>) {
-    every(CHECKPOINT_EVERY, stop, || save(node, async |index, data| node.pool.checkpoint(index, data).await));
+    let mut saved = Instant::now();
+    every(PROBE_EVERY, stop, || {
+        if !node.pool.l2_is_on() {
+            save(node, async |_, data| {
+                node.pool.probe(data).await;
+                Ok(())
+            });
+        } else if saved.elapsed() >= CHECKPOINT_EVERY {
+            save(node, async |index, data| node.pool.checkpoint(index, data).await);
+            saved = Instant::now();
+        }
+    });
 }
 
 /// Runs `how` on L2's index and data. A failure costs only warmth.

@@ -58,7 +58,7 @@ slow_origin() {
   nbd_server "$1" ${2:+--filter "$2"} --filter delay file "$WORK/$1.img" rdelay=$ORIGIN_DELAY wdelay=$ORIGIN_DELAY "${@:3}"
 }
 
-# larder_volume NAME EXPORT L1_SIZE L2_SIZE: an engine with one volume, on a slow origin.
+# larder_volume NAME EXPORT L1_SIZE L2_SIZE [ATTACH_OPTIONS...]: an engine with one volume, on a slow origin.
 larder_volume() {
   local state=$WORK/$1.state
   slow_origin "$1-origin"
@@ -67,12 +67,22 @@ larder_volume() {
     >"$WORK/$1.json"
   background "$1" "$LARDER" engine --policy "$WORK/$1.json" --state-dir "$state"
   wait_for 20 "$LARDER" stats --state-dir "$state" || die "the engine did not start: $(cat "$WORK/$1.log")"
-  ADDRESS[$1]=$("$LARDER" attach "$1" --origin "${ADDRESS[$1-origin]}" --export "$2" --state-dir "$state")
+  ADDRESS[$1]=$("$LARDER" attach "$1" --origin "${ADDRESS[$1-origin]}" --export "$2" --state-dir "$state" "${@:5}")
   undo "$LARDER" detach "$1" --state-dir "$state"
 }
 
 # Reads a target twice, which brings it into the fastest tier that it has.
 warm() { job "$1" --rw=read --bs=1m --iodepth=2 --loops=2 >/dev/null; }
+
+# The sustained rate is measured once the log is as full as it gets.
+prepare_turn() {
+  [[ $1 != larder-sustained ]] || job "$1" --rw=randwrite --bs=4k --fsync=1 --ioengine=psync --time_based --runtime=1 >/dev/null
+}
+
+# Destaging must not run into the next target's turn, and a burst starts from a clean cache.
+end_turn() {
+  [[ ! -d $WORK/$1.state ]] || "$LARDER" flush "$1" --state-dir "$WORK/$1.state" 2>/dev/null
+}
 
 start_target() {
   [[ -z ${ADDRESS[$1]-} ]] || return 0
@@ -80,6 +90,9 @@ start_target() {
     larder-l1) larder_volume "$1" fuse 256Mi 1Gi && warm "$1" ;;
     larder-l2) larder_volume "$1" fuse 0 1Gi && warm "$1" ;;
     larder) larder_volume "$1" fuse 256Mi 1Gi ;;
+    larder-burst) larder_volume "$1" fuse 256Mi 1Gi --l2-mode WriteBack ;;
+    larder-sustained) larder_volume "$1" fuse 256Mi 8Mi --l2-mode WriteBack ;;
+    larder-ram) larder_volume "$1" fuse 1Gi 2Gi --l1-mode WriteBack ;;
     larder-uncached) larder_volume "$1" fuse 0 0 ;;
     larder-nbd) larder_volume "$1" nbd 256Mi 1Gi && warm "$1" ;;
     cache-disk) new_image "$WORK/$1.img" && loop_over "$1" "$WORK/$1.img" ;;

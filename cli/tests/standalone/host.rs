@@ -176,7 +176,7 @@ impl Drop for Host {
             self.start();
         }
         for volume in self.client().stats(None).map_or(Vec::new(), |stats| stats.volumes) {
-            let _ = self.client().detach(volume.name, true);
+            let _ = self.client().detach_accepting_loss(volume.name, true);
         }
         self.end(End::KilledWithKeeper);
     }

@@ -2,6 +2,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod bad_input;
+mod cache_disk;
 mod clones;
 mod host;
 mod limits;
@@ -9,3 +10,4 @@ mod model;
 mod nbdkit;
 mod reattach;
 mod restarts;
+mod write_back;

@@ -42,9 +42,13 @@ fn a_block_volume_comes_back_warm_at_the_same_device() {
 #[test]
 #[ignore = "needs root and loop devices"]
 fn restarts_under_verified_io_fail_none_of_it() {
-    let mut host = Host::new(SMALL);
+    restart_under_io(SMALL, &[], 20);
+}
+
+pub fn restart_under_io(policy: &str, modes: &[&str], restarts: u64) {
+    let mut host = Host::new(policy);
     let (path, mut bytes) = host.image("origin", 1, 2 * SIZE);
-    let device = host.attach("v", &path, "fuse", &["--parent-id", "image"]);
+    let device = host.attach("v", &path, "fuse", &[&["--parent-id", "image"], modes].concat());
     let (done, rounds) = (AtomicBool::new(false), AtomicU64::new(0));
     std::thread::scope(|scope| {
         let client = scope.spawn(|| {
@@ -56,7 +60,7 @@ fn restarts_under_verified_io_fail_none_of_it() {
                 }
             }));
         });
-        for restart in 0..20 {
+        for restart in 0..restarts {
             wait_until("I/O is running", || host.traffic("v").writes > restart || client.is_finished());
             host.restart(if restart % 4 == 3 { End::Terminated } else { End::Killed });
         }

@@ -67,7 +67,7 @@ pub fn remove(path: &Path) -> Result<(), EngineError> {
     removed.map_or(Ok(()), |()| sync_parent(path).cannot("remove", path))
 }
 
-fn sync_parent(path: &Path) -> io::Result<()> {
+pub fn sync_parent(path: &Path) -> io::Result<()> {
     path.parent().map_or(Ok(()), |parent| File::open(parent)?.sync_all())
 }
 

@@ -5,9 +5,11 @@
 //! | `lock` | held by the running engine |
 //! | `run.json` | the last run's identity |
 //! | `volumes/NAME.json` | a [`VolumeRecord`] |
+//! | `volumes/NAME.ledger` | whether its log on L2 may hold dirty data, so that losing L2 cannot go unnoticed |
 //! | `volumes/NAME.detached` | the same, kept so that `detach --forget` knows which origin the name last had |
 //! | `origins/HASH.json`, `origins/HASH.map` | an [`OriginRecord`], and its map of written regions |
 //! | `exports/` | the exports' sockets |
+//! | `csi/`, `frozen/` | the node plugin's notes |
 
 pub mod files;
 mod records;
@@ -17,7 +19,7 @@ use std::path::{Path, PathBuf};
 
 use larder_cache::RunId;
 use larder_control::VolumeName;
-pub use records::{Kinship, OriginRecord, VolumeRecord};
+pub use records::{DiskLog, Kinship, OriginRecord, VolumeRecord};
 use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_128;
 
@@ -86,6 +88,19 @@ impl StateDir {
 
     fn volume_path(&self, name: &VolumeName) -> PathBuf {
         self.root.join(format!("volumes/{name}.json"))
+    }
+
+    pub fn volume(&self, name: &VolumeName) -> Result<Option<VolumeRecord>, EngineError> {
+        files::read(&self.volume_path(name))
+    }
+
+    pub fn ledger_path(&self, name: &VolumeName) -> PathBuf {
+        self.volume_path(name).with_extension("ledger")
+    }
+
+    /// For a name that is not attached: whether that is only because its record is damaged, and it had a log on L2.
+    pub fn has_nameless_log(&self, name: &VolumeName) -> bool {
+        self.volume_path(name).exists() && self.ledger_path(name).exists()
     }
 
     pub fn save_volume(&self, record: &VolumeRecord) -> Result<(), EngineError> {

@@ -1,6 +1,8 @@
 //! What the state directory says of volumes and origins. These types are a stored format.
 
-use larder_control::{ExportKind, VolumeName};
+use std::path::PathBuf;
+
+use larder_control::{ExportKind, Mode, VolumeName};
 use serde::{Deserialize, Serialize};
 
 /// An attached volume. It is written before the export is made, and removed after the export is.
@@ -22,6 +24,23 @@ pub struct VolumeRecord {
     pub lease: Option<String>,
     /// The origin's stamp when the engine stopped. `None` while it runs, and so after a crash.
     pub stamp_at_stop: Option<String>,
+    /// The modes of L1 and L2 that the attach request named.
+    #[serde(default)]
+    pub modes: [Option<Mode>; 2],
+    /// The key of the log in RAM that the keeper holds, if the volume has one.
+    #[serde(default)]
+    pub ram_log: Option<u64>,
+    #[serde(default)]
+    pub disk_log: Option<DiskLog>,
+}
+
+/// A volume's log on L2. Its ledger is made before this is recorded.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct DiskLog {
+    /// It stays where it is when `l2.path` changes.
+    pub path: PathBuf,
+    pub key: u64,
 }
 
 /// What is known of an origin. It outlives `detach`, because only a first attach can start sharing a parent.

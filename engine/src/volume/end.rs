@@ -2,10 +2,11 @@
 
 use std::time::Duration;
 
-use larder_control::VolumeName;
+use larder_control::{ExportKind, VolumeName};
 use larder_io::{Disk, Error, timeout};
 
 use super::Served;
+use super::destage::BRIEFLY;
 use super::trust::lines_prefix;
 use crate::error::VolumeError;
 use crate::state::{OriginRecord, VolumeRecord};
@@ -19,7 +20,8 @@ const FLUSHING: Duration = Duration::from_secs(60);
 impl Served {
     /// An origin that is away does not hold up a volume that has nothing for it.
     async fn flush(&self) -> larder_io::Result<()> {
-        if self.cached.has_unflushed() { self.cached.flush().await } else { Ok(()) }
+        let clean = self.cached.clean();
+        if clean.has_unflushed() { clean.flush().await } else { Ok(()) }
     }
 
     /// A volume whose flush fails stays attached, once. Some failures last, and the volume must not be stuck for good.
@@ -34,7 +36,8 @@ impl Served {
 
     /// Lets go of the origin, once the export has stopped. Returns its stamp.
     async fn close(&self) -> Result<Option<String>, larder_origin::OriginError> {
-        timeout(SETTLING, self.cached.settle()).await;
+        self.cached.stop().await;
+        timeout(SETTLING, self.cached.clean().settle()).await;
         let flushed = self.flush().await;
         let stamp = self.origin.close().await?;
         Ok(flushed.map(|()| stamp)?)
@@ -42,33 +45,42 @@ impl Served {
 }
 
 impl Worker {
-    /// Removes the export. If that fails, the volume is as it was.
-    pub async fn unexport(&self, record: &VolumeRecord) -> Result<(), VolumeError> {
-        match self.served(&record.name) {
-            Ok(served) => {
-                served.flush_or_tell().await?;
-                served.export.stop().await?;
-            }
-            Err(_) => larder_export::remove(&self.spec(record, false)).await?,
+    /// Destages and removes the export. If that fails, the volume is as it was.
+    pub async fn unexport(&self, name: &VolumeName, accept_loss: bool) -> Result<(), VolumeError> {
+        let Ok(served) = self.served(name) else {
+            return Ok(larder_export::remove(&self.spec(&self.stored(name).await?, false)).await?);
+        };
+        if !accept_loss {
+            served.within(BRIEFLY, served.cached.drain()).await?;
+            served.flush_or_tell().await?;
         }
-        Ok(())
+        Ok(served.export.stop().await?)
     }
 
     /// The rest of a detach. A crash before its end leaves the volume attached, and the request is made again.
-    pub async fn release(&self, name: VolumeName) -> Result<(), VolumeError> {
+    ///
+    /// If writes came between destaging and the export's end and cannot be destaged, it fails as `Dirty`, and the
+    /// volume is left to be resumed.
+    pub async fn release(&self, name: VolumeName, accept_loss: bool) -> Result<(), VolumeError> {
         let served = self.volumes.borrow_mut().remove(&name);
         let mut closed = Ok(());
         if let Some(served) = served {
-            match served.close().await {
+            let emptied = if accept_loss { Ok(()) } else { served.within(FLUSHING, served.cached.close_logs()).await };
+            let patience = if accept_loss { BRIEFLY } else { Duration::MAX };
+            let stamp = timeout(patience, served.close()).await.unwrap_or(Err(Error::TimedOut.into()));
+            emptied?;
+            match stamp {
                 Ok(stamp) => self.save_origin(&OriginRecord { stamp, ..served.known.clone() }).await?,
                 Err(error) => {
                     self.node.pool.forget(|lines| lines == served.known.lines);
-                    closed = Err(VolumeError::Unflushed(error));
+                    closed = if accept_loss { Ok(()) } else { Err(VolumeError::Unflushed(error)) };
                 }
             }
         }
-        tracing::info!(volume = %name, "detached");
+        let record = self.stored(&name).await?;
         self.with_state(move |state| state.mark_detached(&name)).await?;
+        tracing::info!(volume = %record.name, accept_loss, "detached");
+        self.remove_logs(&record).await.unwrap_or_else(|error| tracing::warn!(%error, "cannot remove a log"));
         closed
     }
 
@@ -83,7 +95,14 @@ impl Worker {
     pub async fn suspend(&self, name: &VolumeName) -> Result<(), VolumeError> {
         let served = self.served(name)?;
         served.export.suspend().await;
+        // What is in RAM goes down. What is on L2 waits there for the next process.
+        if served.record.ram_log.is_some() || served.record.disk_log.is_some() {
+            served.cached.disk().flush().await?;
+        }
         let stamp_at_stop = served.close().await?;
+        if served.record.export == ExportKind::Nbd {
+            self.release_ram_log(&served.record).await;
+        }
         self.save_volume(&VolumeRecord { stamp_at_stop, size: served.origin.size(), ..served.record.clone() }).await
     }
 }

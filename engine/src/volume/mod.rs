@@ -1,16 +1,18 @@
 //! A volume's life on its worker.
 
+mod destage;
 mod end;
+mod logs;
+mod ram_disk;
 mod start;
 mod trust;
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
-use larder_cache::Volume;
-use larder_control::{Attached, ExportKind};
+use larder_cache::{Mode, Stack};
+use larder_control::{Attached, ExportKind, VolumeName};
 use larder_export::{Export, Kind, Spec};
-use larder_io::Disk;
 use larder_origin::Origin;
 
 use crate::error::VolumeError;
@@ -34,7 +36,10 @@ pub struct Served {
     pub record: VolumeRecord,
     known: OriginRecord,
     pub origin: Rc<dyn Origin>,
-    pub cached: Rc<Volume>,
+    pub cached: Rc<Stack>,
+    /// The modes of L1 and L2 that are in force.
+    pub modes: [Mode; 2],
+    cutting: RefCell<Option<destage::Cut>>,
     export: Box<dyn Export>,
     /// Whether `keep_cache` was asked for, and the private lines were dropped all the same.
     overruled: Cell<bool>,
@@ -46,7 +51,7 @@ impl Served {
         Attached {
             export: self.record.export,
             address: self.export.address(),
-            size: self.cached.size(),
+            size: self.origin.size(),
             warning: self.warning(),
         }
     }
@@ -81,6 +86,12 @@ impl Worker {
     fn spec(&self, record: &VolumeRecord, read_only: bool) -> Spec {
         let (dir, keeper) = (self.node.state.exports(), self.node.keeper.clone());
         Spec { kind: kind(record.export), token: record.token.clone(), dir, read_only, keeper }
+    }
+
+    /// A volume's record as it is on disk, where an attempt that failed may have added to it.
+    pub async fn stored(&self, name: &VolumeName) -> Result<VolumeRecord, VolumeError> {
+        let wanted = name.clone();
+        self.with_state(move |state| state.volume(&wanted)).await?.ok_or_else(|| VolumeError::Unknown(name.clone()))
     }
 
     async fn save_volume(&self, record: &VolumeRecord) -> Result<(), VolumeError> {

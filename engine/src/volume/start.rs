@@ -2,15 +2,16 @@
 
 use std::rc::Rc;
 
-use larder_cache::{TrackedClone, Volume, VolumeParts};
-use larder_control::{Attach, ExportKind};
-use larder_export::Kind;
+use larder_cache::{Stack, TrackedClone, Volume, VolumeParts};
+use larder_control::{Attach, ExportKind, VolumeName};
+use larder_export::{Export, Kind};
 use larder_io::{Disk, FileDisk};
-use larder_origin::{Address, Origin};
+use larder_origin::{Address, Origin, OriginError};
 
 use super::trust::{Found, judge, lines_prefix};
 use super::{Served, kind, parent_name};
 use crate::error::{Context, VolumeError};
+use crate::policy::mode_asked;
 use crate::state::{Acquaintance, Kinship, OriginRecord, VolumeRecord, files};
 use crate::worker::Worker;
 
@@ -54,6 +55,9 @@ impl Worker {
                 size: found.size,
                 lease: origin.lease(),
                 stamp_at_stop: None,
+                modes: [attach.l1_mode, attach.l2_mode],
+                ram_log: None,
+                disk_log: None,
             };
             self.attach_origin(&attach, record, &origin, &found).await
         };
@@ -77,7 +81,7 @@ impl Worker {
         let overruled = attach.keep_cache && !is_first && !is_last(&known.lines);
 
         let started = async {
-            let cached = self.cache(origin, &known, is_first).await?;
+            let cached = self.clean_lines(&record, origin, &known, is_first).await?;
             // The origin's record goes first: once the volume's exists, a restart serves it and writes may follow.
             self.save_origin(&known).await?;
             self.save_volume(&record).await?;
@@ -86,23 +90,35 @@ impl Worker {
         let outcome = started.await.inspect(|served| served.overruled.set(overruled));
         // No client has learnt the address, so nothing was written, and a first attach may be tried again.
         if outcome.is_err() && larder_export::remove(&self.spec(&record, false)).await.is_ok() {
+            let forgotten = record.clone();
             self.with_state(move |state| {
+                let record = forgotten;
                 state.remove_volume(&record.name)?;
                 if is_first { state.remove_origin(&record.identity) } else { Ok(()) }
             })
             .await?;
+            self.remove_logs(&record).await?;
         }
         outcome
     }
 
     /// Serves a volume that an earlier process attached.
-    pub async fn resume(&self, record: VolumeRecord) -> Result<Rc<Served>, VolumeError> {
+    pub async fn resume(&self, name: VolumeName) -> Result<Rc<Served>, VolumeError> {
+        let record = self.stored(&name).await?;
         let outcome = async {
             let origin = larder_origin::open(&record.origin.parse()?, record.lease.as_deref()).await?;
             self.close_on_error(&origin, self.resume_origin(record.clone(), &origin).await).await
         };
-        let outcome = outcome.await;
-        if outcome.as_ref().is_err_and(VolumeError::is_final) {
+        let outcome = match outcome.await {
+            // The log's writes are older than the other user's, so they are never replayed.
+            Err(error @ (VolumeError::Replaced | VolumeError::Origin(OriginError::TakenOver { .. })))
+                if self.may_be_dirty(&record).await =>
+            {
+                Err(VolumeError::Lost { reason: error.to_string(), is_final: true })
+            }
+            outcome => outcome,
+        };
+        if outcome.as_ref().is_err_and(|error| error.is_final() || matches!(error, VolumeError::Lost { .. })) {
             // Whatever waits on the device is better told than left waiting.
             larder_export::remove(&self.spec(&record, false)).await?;
         }
@@ -122,6 +138,10 @@ impl Worker {
         // A lease has vouched for the origin already, and a crash may have fallen between growing it and saying so.
         let resized = std::mem::replace(&mut record.size, found.size) != found.size && record.lease.is_none();
         let changed = resized || (stamp_at_stop.is_some() && stamp_at_stop != found.stamp);
+        if changed && self.may_be_dirty(&record).await {
+            let reason = "the origin changed while the engine was stopped".to_owned();
+            return Err(VolumeError::Lost { reason, is_final: true });
+        }
         // A filesystem must not go on over a disk that has changed under it.
         if changed || record.address.is_none() {
             larder_export::remove(&self.spec(&record, false)).await?;
@@ -144,7 +164,7 @@ impl Worker {
         if matches!(record.origin.parse(), Ok(Address::Nbd(_))) && self.node.pool.ended_unflushed(&known.lines) {
             self.node.pool.forget(|lines| lines == known.lines);
         }
-        let cached = self.cache(origin, &known, false).await?;
+        let cached = self.clean_lines(&record, origin, &known, false).await?;
         self.serve(record, known, origin, cached).await
     }
 
@@ -186,24 +206,22 @@ impl Worker {
         }
     }
 
-    async fn cache(
+    async fn clean_lines(
         &self,
+        record: &VolumeRecord,
         origin: &Rc<dyn Origin>,
         known: &OriginRecord,
         is_first: bool,
-    ) -> Result<Rc<Volume>, VolumeError> {
-        let mut parts = VolumeParts {
-            origin: origin.clone(),
-            lineage: origin.clone().lineage(),
-            token: &known.lines,
-            l2: self.l2.clone(),
-        };
+    ) -> Result<Volume, VolumeError> {
+        let (lineage, modes) = (origin.clone().lineage(), record.modes.map(mode_asked));
+        let mut parts =
+            VolumeParts { origin: origin.clone(), lineage, token: &known.lines, l2: self.l2.clone(), modes };
         if let Some(kinship) = &known.kinship {
             let tracked = Rc::new(self.track(origin.clone(), &known.identity, kinship, is_first).await?);
             parts.lineage = Some(tracked.clone());
             parts.origin = tracked;
         }
-        Ok(Rc::new(Volume::open(&self.node.pool, parts)?))
+        Ok(Volume::open(&self.node.pool, parts)?)
     }
 
     async fn serve(
@@ -211,29 +229,41 @@ impl Worker {
         mut record: VolumeRecord,
         known: OriginRecord,
         origin: &Rc<dyn Origin>,
-        cached: Rc<Volume>,
+        clean: Volume,
     ) -> Result<Rc<Served>, VolumeError> {
-        let spec = self.spec(&record, origin.is_read_only());
-        let export = larder_export::start(&spec, cached.clone(), record.address.as_deref()).await?;
+        let (cached, modes) = self.stack(&mut record, clean, origin.is_read_only()).await?;
+        let export = match self.export(&mut record, &cached, origin.is_read_only()).await {
+            Ok(export) => export,
+            Err(error) => {
+                cached.stop().await;
+                return Err(error);
+            }
+        };
+        tracing::info!(volume = %record.name, origin = record.origin, address = export.address(), "serving");
+        let (cutting, overruled, told_of_failed_flush) = Default::default();
+        let (origin, cached) = (origin.clone(), Rc::new(cached));
+        let served =
+            Rc::new(Served { record, known, origin, cached, modes, export, cutting, overruled, told_of_failed_flush });
+        self.volumes.borrow_mut().insert(served.record.name.clone(), served.clone());
+        Ok(served)
+    }
+
+    async fn export(
+        &self,
+        record: &mut VolumeRecord,
+        cached: &Stack,
+        read_only: bool,
+    ) -> Result<Box<dyn Export>, VolumeError> {
+        let export =
+            larder_export::start(&self.spec(record, read_only), cached.disk(), record.address.as_deref()).await?;
         let address = Some(export.address());
         if record.address != address {
             record.address = address;
-            if let Err(error) = self.save_volume(&record).await {
+            if let Err(error) = self.save_volume(record).await {
                 export.suspend().await;
                 return Err(error);
             }
         }
-        tracing::info!(volume = %record.name, origin = record.origin, address = export.address(), "serving");
-        let served = Rc::new(Served {
-            record,
-            known,
-            origin: origin.clone(),
-            cached,
-            export,
-            overruled: false.into(),
-            told_of_failed_flush: false.into(),
-        });
-        self.volumes.borrow_mut().insert(served.record.name.clone(), served.clone());
-        Ok(served)
+        Ok(export)
     }
 }

@@ -60,7 +60,7 @@ mod tests {
 
     fn attach(parent: Option<&str>, keep_cache: bool) -> Attach {
         let (name, origin) = ("db".parse().unwrap(), "/db.img".to_owned());
-        Attach { name, origin, parent_id: parent.map(str::to_owned), export: None, keep_cache }
+        Attach { parent_id: parent.map(str::to_owned), keep_cache, ..Attach::new(name, origin) }
     }
 
     fn found(stamp: Option<&str>) -> Found {

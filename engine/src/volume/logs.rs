@@ -1,0 +1,179 @@
+//! Finding, making and removing a volume's logs of dirty data.
+
+use std::path::{Path, PathBuf};
+use std::rc::Rc;
+
+use larder_cache::{LogDisks, Mode, RecoveryError, Stack, Volume};
+use larder_control::VolumeName;
+use larder_io::{BLOCK, FileDisk, unblock};
+
+use super::ram_disk::RamDisk;
+use crate::error::{Context, EngineError, VolumeError};
+use crate::state::{DiskLog, VolumeRecord, files};
+use crate::worker::Worker;
+
+/// The name under which the keeper holds a volume's log in RAM.
+fn ram_log_name(record: &VolumeRecord) -> String {
+    format!("dirty-{}", record.token)
+}
+
+/// Opens a sparse file of at least `size` bytes. If it may not be created, a missing one is an error.
+async fn open_disk(path: PathBuf, size: u64, create: bool) -> Result<Rc<FileDisk>, EngineError> {
+    let opening = path.clone();
+    let file = unblock(move || {
+        match (create, opening.parent()) {
+            (true, Some(folder)) => files::make_dir(folder)?,
+            _ => opening.metadata().map(drop).cannot("open", &opening)?,
+        }
+        let file = files::open_locked(&opening)?;
+        if file.metadata().cannot("measure", &opening)?.len() < size {
+            file.set_len(size)
+                .and_then(|()| file.sync_all())
+                .and_then(|()| files::sync_parent(&opening))
+                .cannot("resize", &opening)?;
+        }
+        Ok::<_, EngineError>(file)
+    });
+    // After a sync has failed, a log counts on nothing that was written before it.
+    Ok(Rc::new(FileDisk::new(file.await?).cannot("open", &path)?.recoverable()))
+}
+
+fn lost(reason: impl ToString, is_final: bool) -> VolumeError {
+    VolumeError::Lost { reason: reason.to_string(), is_final }
+}
+
+impl Worker {
+    async fn ledger(&self, name: &VolumeName, create: bool) -> Result<Rc<FileDisk>, EngineError> {
+        open_disk(self.node.state.ledger_path(name), BLOCK, create).await
+    }
+
+    /// Whether a volume that is not being served may have writes in its log on L2.
+    pub async fn may_be_dirty(&self, record: &VolumeRecord) -> bool {
+        let Some(log) = &record.disk_log else { return false };
+        match self.ledger(&record.name, false).await {
+            Ok(ledger) => LogDisks::may_be_dirty(&*ledger, log.key).await,
+            Err(_) => true,
+        }
+    }
+
+    /// Puts the logs that the volume has, and those that its modes ask for, over its clean lines.
+    ///
+    /// Returns the modes that are in force. A log that cannot be made costs only the mode.
+    pub(super) async fn stack(
+        &self,
+        record: &mut VolumeRecord,
+        clean: Volume,
+        read_only: bool,
+    ) -> Result<(Stack, [Mode; 2]), VolumeError> {
+        let mut modes = clean.modes();
+        let [in_ram, on_disk] = modes.map(|mode| mode == Mode::WriteBack && !read_only);
+        let disk_log = self.disk_log(record, on_disk).await?;
+        let ram_log = self.ram_log(record, in_ram).await?;
+        for (mode, log) in modes.iter_mut().zip([&ram_log, &disk_log]) {
+            if *mode == Mode::WriteBack && log.is_none() {
+                *mode = Mode::WriteThrough;
+            }
+        }
+        match Stack::open(&self.node.pool, clean, ram_log, disk_log).await {
+            Ok(stack) => Ok((stack, modes)),
+            Err(RecoveryError::Disk(error)) if !self.may_be_dirty(record).await => Err(error.into()),
+            // A disk that is not mounted yet, or that fails, may come back.
+            Err(error) => Err(lost(&error, !matches!(error, RecoveryError::Disk(_) | RecoveryError::NoLog))),
+        }
+    }
+
+    async fn disk_log(&self, record: &mut VolumeRecord, wanted: bool) -> Result<Option<LogDisks>, VolumeError> {
+        let size = self.node.pool.log_size();
+        if let Some(DiskLog { path, key }) = record.disk_log.clone()
+            && self.may_be_dirty(record).await
+        {
+            let ledger = self.ledger(&record.name, false).await.map_err(|error| lost(error, false))?;
+            return Ok(Some(LogDisks {
+                log: open_disk(path, size, false).await.map_err(|error| lost(error, false))?,
+                ledger,
+                key,
+            }));
+        }
+        // A log that is clean is made anew, wherever L2 is now.
+        if let Some(DiskLog { path, .. }) = record.disk_log.take() {
+            self.save_volume(record).await?;
+            let _ = unblock(move || files::remove(&path)).await;
+        }
+        let Some(l2) = self.node.l2.as_ref().filter(|_| wanted) else { return Ok(None) };
+        let (path, key) = (l2.log_path(&record.name, &record.token), files::random()? as u64);
+        let log = match open_disk(path.clone(), size, true).await {
+            Ok(log) => log,
+            Err(error) => {
+                tracing::warn!(volume = %record.name, %error, "cannot make a log on L2, so writes go through");
+                return Ok(None);
+            }
+        };
+        let ledger = self.ledger(&record.name, true).await?;
+        LogDisks::format(&*ledger, key).await?;
+        record.disk_log = Some(DiskLog { path, key });
+        self.save_volume(record).await?;
+        Ok(Some(LogDisks { log, ledger, key }))
+    }
+
+    async fn ram_log(&self, record: &mut VolumeRecord, wanted: bool) -> Result<Option<LogDisks>, VolumeError> {
+        let (size, name, keeper) = (self.node.pool.log_size(), ram_log_name(record), self.node.keeper.clone());
+        let disks = |disk: RamDisk, key| {
+            let disk = Rc::new(disk);
+            Some(LogDisks { log: disk.clone(), ledger: disk, key })
+        };
+        if let Some(key) = record.ram_log {
+            let (name, keeper) = (name.clone(), keeper.clone());
+            if let Some(fd) = unblock(move || keeper.fetch(&name)).await {
+                let disk = RamDisk::adopt(fd, size).cannot("adopt", Path::new("a log in RAM"))?;
+                if LogDisks::is_ledger(&disk, key).await {
+                    return Ok(disks(disk, key));
+                }
+            }
+            // Writes may have gone with it, so nothing may go on using the device as if they had not.
+            larder_export::remove(&self.spec(record, false)).await?;
+            record.ram_log = None;
+            self.save_volume(record).await?;
+        }
+        if !wanted {
+            return Ok(None);
+        }
+        let (disk, key) = (RamDisk::new(size).cannot("create", Path::new("a log in RAM"))?, files::random()? as u64);
+        LogDisks::format(&disk, key).await?;
+        let fd = disk.fd().try_clone_to_owned().cannot("share", Path::new("a log in RAM"))?;
+        unblock(move || keeper.deposit(&name, std::os::fd::AsFd::as_fd(&fd))).await;
+        record.ram_log = Some(key);
+        self.save_volume(record).await?;
+        Ok(disks(disk, key))
+    }
+
+    pub(super) async fn release_ram_log(&self, record: &VolumeRecord) {
+        let (name, keeper) = (ram_log_name(record), self.node.keeper.clone());
+        unblock(move || keeper.release(&name)).await;
+    }
+
+    /// For a volume whose record is gone.
+    pub(super) async fn remove_logs(&self, record: &VolumeRecord) -> Result<(), EngineError> {
+        self.release_ram_log(record).await;
+        let here = self.node.l2.as_ref().map(|l2| l2.log_path(&record.name, &record.token));
+        let ledger = self.node.state.ledger_path(&record.name);
+        let paths: Vec<_> =
+            [Some(ledger), here, record.disk_log.clone().map(|log| log.path)].into_iter().flatten().collect();
+        unblock(move || paths.iter().try_for_each(|path| files::remove(path))).await
+    }
+
+    /// Removes the logs of a name that is not attached. Returns whether there were any.
+    pub async fn remove_stray_logs(&self, name: VolumeName) -> Result<bool, VolumeError> {
+        let node = self.node.clone();
+        let remove = move || {
+            let logs = node
+                .l2
+                .iter()
+                .flat_map(|l2| l2.logs())
+                .filter(|(owner, _)| owner == name.as_str())
+                .map(|(_, path)| path);
+            let paths: Vec<_> = logs.chain([node.state.ledger_path(&name)]).filter(|path| path.exists()).collect();
+            paths.iter().try_for_each(|path| files::remove(path)).map(|()| !paths.is_empty())
+        };
+        Ok(unblock(remove).await?)
+    }
+}
