@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
-use std::sync::{Mutex, MutexGuard};
+use std::sync::{Condvar, Mutex, MutexGuard};
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -28,11 +28,13 @@ pub struct Disk {
     image: File,
     model: Model,
     cache: Mutex<Cache>,
+    went_off: Condvar,
 }
 
 #[derive(Default)]
 struct Cache {
     off: bool,
+    dies_in_flush: bool,
     writes_ended: u64,
     unflushed: VecDeque<Write>,
 }
@@ -50,7 +52,8 @@ pub struct PowerOff;
 
 impl Disk {
     pub fn new(image: &Path, model: Model) -> Self {
-        Self { image: File::options().read(true).write(true).open(image).unwrap(), model, cache: Mutex::default() }
+        let image = File::options().read(true).write(true).open(image).unwrap();
+        Self { image, model, cache: Mutex::default(), went_off: Condvar::new() }
     }
 
     pub fn size(&self) -> u64 {
@@ -78,8 +81,20 @@ impl Disk {
         let covered = self.powered()?.writes_ended;
         self.delay();
         let mut cache = self.powered()?;
+        if cache.dies_in_flush {
+            cache.off = true;
+            self.went_off.notify_all();
+            return Err(PowerOff);
+        }
         cache.unflushed.retain(|write| self.model.ignores_flushes || write.number >= covered);
         Ok(())
+    }
+
+    /// Goes off as its next flush is about to end, which is when it has most to lose. Waits for that, up to `patience`.
+    pub fn die_in_flush(&self, patience: Duration) {
+        let mut cache = self.cache.lock().unwrap();
+        cache.dies_in_flush = true;
+        drop(self.went_off.wait_timeout_while(cache, patience, |cache| !cache.off).unwrap());
     }
 
     pub fn switch_off(&self) {

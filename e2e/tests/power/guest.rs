@@ -22,6 +22,8 @@ const SCRIPT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../hack/guest");
 const PATIENCE: Duration = Duration::from_secs(600);
 /// The processor outlives its disks by this much, so that what it was about to acknowledge is counted.
 const AFTERGLOW: Duration = Duration::from_millis(50);
+/// A disk that gets no flush in this time is cut without one.
+const FLUSH_PATIENCE: Duration = Duration::from_secs(1);
 
 pub struct Guest {
     qemu: Child,
@@ -40,7 +42,7 @@ impl Guest {
         pack.arg(dir.join("larder")).arg(env!("CARGO_BIN_EXE_power-guest")).run();
     }
 
-    /// The kernel's and the engine's messages are added to `guest.log` in `dir`.
+    /// The first image is the cache disk. The kernel's and the engine's messages are added to `guest.log` in `dir`.
     pub fn boot(dir: &Path, images: &[(PathBuf, Model)], command: &str) -> Self {
         let mut qemu = process::Command::new(SCRIPT);
         qemu.arg("boot").arg(dir.join("root")).arg(command);
@@ -64,6 +66,12 @@ impl Guest {
 
     /// Returns the reports that were still on their way, and the bytes that each disk lost.
     pub fn cut_power(&mut self, share_kept: f64, dice: &mut Rng) -> (Vec<Report>, Vec<u64>) {
+        // Most cuts are aimed at a flush, since a fast disk seldom holds anything unflushed at a random time.
+        match dice.u8(..4) {
+            0 => {}
+            1 => self.disks[dice.usize(1..self.disks.len())].die_in_flush(FLUSH_PATIENCE),
+            _ => self.disks[0].die_in_flush(FLUSH_PATIENCE),
+        }
         self.disks.iter().for_each(|disk| disk.switch_off());
         thread::sleep(AFTERGLOW);
         self.kill();

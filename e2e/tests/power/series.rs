@@ -18,7 +18,7 @@ use crate::ledger::{Fault, Ledger};
 const CACHE_DELAY: Duration = Duration::from_millis(2);
 const ORIGIN_DELAY: Duration = Duration::from_millis(40);
 /// `idleDelay`, `maxAge` and `maxDirty`, for one boot after another: destaging at once, under pressure, and by age.
-const WRITE_BACK: [&str; 3] = ["0s 100ms 50%", "5s 60s 2Mi", "200ms 1s 50%"];
+const WRITE_BACK: [&str; 3] = ["0s 60s 50%", "5s 60s 2Mi", "200ms 1s 50%"];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Role {
