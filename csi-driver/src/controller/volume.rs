@@ -160,7 +160,7 @@ mod tests {
     }
 
     #[test]
-    fn a_copy_is_made_beside_its_source_and_is_never_blank() {
+    fn a_copy_is_made_beside_its_source_and_is_not_taken_for_blank() {
         let order = order(&["b", "a"]);
         let copy = order.copy(order.class.origin_on("a"), SIZE).unwrap();
         assert_eq!((copy.origin.home(), copy.capacity_bytes, copy.contents), (Some("a"), SIZE, Contents::Used));

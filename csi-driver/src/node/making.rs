@@ -3,7 +3,7 @@
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use k8s_openapi::jiff::Timestamp;
 use larder_crds::{CachedSnapshot, CachedVolume, Contents, Lifecycle, VolumeOrigin, VolumeSource};
-use larder_origin::{ErrorKind, OriginError, SnapshotInfo, Store};
+use larder_origin::{ErrorKind, OriginError, SnapshotInfo, Store, VolumeInfo};
 
 use super::stage::Staging;
 use super::{Plugin, blocking};
@@ -23,15 +23,15 @@ pub trait Errand: Record {
 }
 
 impl Errand for CachedVolume {
-    type Made = ();
+    type Made = VolumeInfo;
 
-    async fn make(&self, plugin: &Plugin, id: &Id) -> Result<()> {
+    async fn make(&self, plugin: &Plugin, id: &Id) -> Result<VolumeInfo> {
         let (origin, size) = (&self.spec.origin, unsigned(self.spec.capacity_bytes));
         let restore = |snapshot: String| {
-            plugin.in_store(origin, id, move |store, name| store.create_from_snapshot(name, &snapshot, size).map(drop))
+            plugin.in_store(origin, id, move |store, name| store.create_from_snapshot(name, &snapshot, size))
         };
         match &self.spec.source {
-            None => plugin.in_store(origin, id, move |store, name| store.create(name, size).map(drop)).await,
+            None => plugin.in_store(origin, id, move |store, name| store.create(name, size)).await,
             Some(VolumeSource::Snapshot(snapshot)) => restore(snapshot.clone()).await,
             Some(VolumeSource::Volume(source)) => {
                 let cloned = async {
@@ -39,7 +39,7 @@ impl Errand for CachedVolume {
                         plugin.cut(origin, source, id.clone_snapshot()).await?;
                         restore(id.clone_snapshot()).await?;
                     }
-                    Ok(())
+                    plugin.in_store(origin, id, Store::volume_info).await
                 };
                 let cloned = cloned.await;
                 plugin.erase_snapshot(origin, id.clone_snapshot()).await?;
@@ -48,8 +48,12 @@ impl Errand for CachedVolume {
         }
     }
 
-    fn complete(&mut self, (): &()) {
+    fn complete(&mut self, made: &VolumeInfo) {
         self.spec.state = Lifecycle::Ready;
+        // A copy of a volume that was never written needs a filesystem just as its source does.
+        if made.blank {
+            self.spec.contents = Contents::Blank;
+        }
     }
 
     async fn exists(&self, plugin: &Plugin, id: &Id) -> bool {
@@ -94,9 +98,9 @@ impl Plugin {
         let source = CachedVolume::id("the source", source)?;
         let _held = self.locks.hold(&source).await?;
         let volume = self.volumes.ready(&source).await?;
-        if volume.spec.contents == Contents::Resizing {
+        if matches!(volume.spec.contents, Contents::Formatting | Contents::Resizing) {
             // A copy would not know that it needs repair.
-            return Err(Error::SourceDown("growing its filesystem was interrupted".into()));
+            return Err(Error::SourceDown("making or growing its filesystem was interrupted".into()));
         }
         if let Some(owner) = self.holding(&volume) {
             let engine = self.engines.of(&owner.pool)?;

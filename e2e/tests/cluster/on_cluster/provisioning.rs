@@ -85,6 +85,22 @@ fn a_snapshot_holds_writes_that_were_never_synced() {
 
 #[test]
 #[ignore = "needs root: runs on a cluster"]
+fn copies_of_a_volume_that_no_pod_has_used_are_formatted() {
+    let scenario = Scenario::new("blank-copy");
+    let class = class_with(&scenario, "at-once", json!({"path": "/mnt/shared", "shared": "true"}));
+    let claim = |name: &str| scenario.claim(name, &class, Format::Ext4).uncached();
+    let source = claim("source").create();
+    source.snapshot("snapshot");
+
+    let copies = [claim("restored").restoring("snapshot").create(), claim("clone").cloning(&source).create()];
+    let pod = scenario.pod("user", Node::A, &copies.each_ref()).start();
+    for copy in &copies {
+        assert_eq!(pod.write(copy), pod.read(copy));
+    }
+}
+
+#[test]
+#[ignore = "needs root: runs on a cluster"]
 fn a_record_that_is_older_than_its_data_does_not_get_the_volume_formatted() {
     let scenario = Scenario::new("old-record");
     let claim = scenario.claim("data", "larder", Format::Ext4).uncached().create();
