@@ -44,8 +44,8 @@ install_and_apply_examples() {
   heading "Installing the chart and applying the examples"
   echo "$ helm install larder charts/larder --namespace larder-system --create-namespace"
   hack/cluster install >/dev/null
-  show kubectl apply -f examples/policy.yaml -f examples/claim.yaml -f examples/pod.yaml
-  await condition=Ready cachepolicy/fast pod/db
+  show kubectl apply -f examples/
+  await condition=Ready cachepolicy/fast pod/db pod/db-clone
 }
 
 make_golden_image() {
@@ -76,7 +76,7 @@ END
 read_pass() {
   local before figures rate latency
   before=$(hack/cluster slow-reads)
-  figures=$(kubectl exec "$2" -- fio --name pass --filename /disk --readonly --direct 1 --rw randread --bs 64k \
+  figures=$(kubectl exec "$2" -- fio --name pass --filename /disk --readonly --invalidate 0 --direct 1 --rw randread --bs 64k \
     --output-format json | jq -r '.jobs[0].read | "\(.bw_bytes / 1048576) \(.lat_ns.mean / 1000)"')
   read -r rate latency <<<"$figures"
   LC_ALL=C printf '  %-20s %8.0f %14.0f %18s\n' "$1" "$rate" "$latency" "$(origin_mib_since "$before")"
@@ -108,4 +108,17 @@ share_a_parent() {
   for reader in "${readers[@]}"; do wait "$reader" || die "a clone does not match the image"; done
   echo "  The clones read $((5 * IMAGE_MIB)) MiB, and each has the image's SHA-256."
   echo "  The storage served $(origin_mib_since "$before") MiB, by the kernel's count."
+}
+
+# Nodes report their volumes' statistics only now and then.
+has_statistics() {
+  kubectl get cachedvolumes -o json | jq -e --argjson least $((IMAGE_MIB << 20)) \
+    '[.items[] | select(.spec.claim.name | startswith("clone-")) | .status.statistics.readBytes >= $least] | all'
+}
+
+show_resources() {
+  heading "What Kubernetes shows"
+  wait_for 60 has_statistics || die "the clones' statistics do not appear"
+  show kubectl get cachepolicies
+  show kubectl get cachedvolumes --sort-by .spec.claim.name
 }

@@ -24,7 +24,11 @@ slow_reads() {
   echo $((sectors * 512))
 }
 
-unmount() { ! findmnt --mountpoint "$1" >/dev/null || umount "$1"; }
+# Removing the mount point also ends the copies of the mount that other mount namespaces have made since.
+unmount() {
+  if findmnt --mountpoint "$1" >/dev/null; then umount "$1" || return; fi
+  rm -df "$1"
+}
 
 stop_slow_disk() {
   wait_for 10 unmount "$SLOW/mount" || die "$SLOW/mount is still in use"

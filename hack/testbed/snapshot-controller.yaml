@@ -21,4 +21,8 @@ spec:
       containers:
         - name: controller
           image: snapshot-controller:testbed
-          args: [--kube-api-qps=50, --kube-api-burst=100, --retry-interval-max=5s]
+          args:
+            - --kube-api-qps=50
+            - --kube-api-burst=100
+            - --retry-interval-max=5s
+            - --feature-gates=CSIVolumeGroupSnapshot=false # or it waits 30 seconds for those CRDs
