@@ -59,7 +59,8 @@ fn a_map_that_is_damaged_missing_or_anothers_counts_as_all_written() {
     block_on(async {
         let image = origin(1, SIZE);
         let other = Copy::of(&image, "other").await.map.contents();
-        let harms: [&dyn Fn(&mut Vec<u8>); 5] =
+        type Harm<'a> = &'a dyn Fn(&mut Vec<u8>);
+        let harms: [Harm; 5] =
             [&|map| map[100] ^= 1, &|map| map[8] = 2, &|map| map.fill(0), &|map| map.clear(), &|map| {
                 map.clone_from(&other)
             }];

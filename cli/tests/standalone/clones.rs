@@ -83,7 +83,9 @@ fn clones_in_a_directory_share_their_snapshot_with_no_parent_id() {
     write(&golden, &mut bytes.clone(), 0, MIB, 9);
 
     let names = ["a", "b", "c", "d", "e"];
-    names.iter().for_each(|name| drop(store.create_from_snapshot(name, "image", 4 * MIB as u64).unwrap()));
+    for name in names {
+        store.create_from_snapshot(name, "image", 4 * MIB as u64).unwrap();
+    }
     assert!(at_once(&names.map(attach), |address| contents(address) == bytes).into_iter().all(|same| same));
     assert_eq!(names.iter().map(|name| host.traffic(name).origin_read_bytes).sum::<u64>(), 3 * MIB as u64);
     assert_eq!(host.stats().parents.iter().map(|parent| parent.l2_bytes).sum::<u64>(), 3 * MIB as u64);

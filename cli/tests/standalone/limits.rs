@@ -47,7 +47,9 @@ fn without_root_auto_gives_an_nbd_uri_and_fuse_says_why_not() {
     run("chown", &["-R", &NOBODY.to_string(), &host.path("")]);
     // Another test's child may hold the copy open for writing for a moment, between its fork and its exec.
     wait_until("the copy runs", || host.command(&["--version"]).output().is_ok());
-    host.start_with(|command| drop(command.uid(NOBODY).gid(NOBODY)));
+    host.start_with(|command| {
+        command.uid(NOBODY).gid(NOBODY);
+    });
     assert!(refused(host.larder(&["attach", "v", "--origin", &path, "--export", "fuse"])).contains("root"));
     let address = host.attach("v", &path, "auto", &[]);
     assert!(address.starts_with("nbd+unix://") && contents(&address) == bytes);
