@@ -38,6 +38,7 @@ END
 }
 
 digest() { kubectl exec "$1" -- bash -o pipefail -c 'dd if=/disk bs=1M iflag=direct status=none | sha256sum'; }
+has_digest() { [[ $(digest "$1") == "$2" ]]; }
 origin_mib_since() { awk -v bytes=$(($(hack/cluster slow-reads) - $1)) 'BEGIN { printf "%.1f", bytes / 2^20 }'; }
 
 install_and_apply_examples() {
@@ -102,7 +103,7 @@ share_a_parent() {
   for clone in "${clones[@]}"; do claim "$clone" fast golden && pod "$clone" node-b; done
   await condition=Ready pod "${clones[@]}"
   for clone in "${clones[@]}"; do
-    test "$(digest "$clone")" = "$expected" &
+    has_digest "$clone" "$expected" &
     readers+=($!)
   done
   for reader in "${readers[@]}"; do wait "$reader" || die "a clone does not match the image"; done
