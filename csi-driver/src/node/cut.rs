@@ -34,9 +34,9 @@ impl Plugin {
         self.destage_bulk(&source).await?;
         let held = self.locks.hold(&source).await?;
         let volume = self.volumes.ready(&source).await?;
-        if volume.spec.contents == Contents::Resizing {
+        if matches!(volume.spec.contents, Contents::Formatting | Contents::Resizing) {
             // A copy would not know that it needs repair.
-            return Err(Error::SourceDown("growing its filesystem was interrupted".into()));
+            return Err(Error::SourceDown("making or growing its filesystem was interrupted".into()));
         }
         let waiting = |error| match error {
             // Only that node can flush it. The controller will hand it the errand.

@@ -2,8 +2,8 @@
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use k8s_openapi::jiff::Timestamp;
-use larder_crds::{CachedSnapshot, CachedVolume, Lifecycle, VolumeOrigin, VolumeSource};
-use larder_origin::{OriginError, SnapshotInfo, Store};
+use larder_crds::{CachedSnapshot, CachedVolume, Contents, Lifecycle, VolumeOrigin, VolumeSource};
+use larder_origin::{OriginError, SnapshotInfo, Store, VolumeInfo};
 
 use super::Plugin;
 use crate::capacity::{signed, unsigned};
@@ -22,15 +22,15 @@ pub trait Errand: Record {
 }
 
 impl Errand for CachedVolume {
-    type Made = ();
+    type Made = VolumeInfo;
 
-    async fn make(&self, plugin: &Plugin, id: &Id) -> Result<()> {
+    async fn make(&self, plugin: &Plugin, id: &Id) -> Result<VolumeInfo> {
         let (origin, size) = (&self.spec.origin, unsigned(self.spec.capacity_bytes));
         let restore = |snapshot: String| {
-            plugin.in_store(origin, id, move |store, name| store.create_from_snapshot(name, &snapshot, size).map(drop))
+            plugin.in_store(origin, id, move |store, name| store.create_from_snapshot(name, &snapshot, size))
         };
         match &self.spec.source {
-            None => plugin.in_store(origin, id, move |store, name| store.create(name, size).map(drop)).await,
+            None => plugin.in_store(origin, id, move |store, name| store.create(name, size)).await,
             Some(VolumeSource::Snapshot(snapshot)) => restore(snapshot.clone()).await,
             Some(VolumeSource::Volume(source)) => {
                 let cloned = async {
@@ -38,7 +38,7 @@ impl Errand for CachedVolume {
                         plugin.cut(origin, source, id.clone_snapshot()).await?;
                         restore(id.clone_snapshot()).await?;
                     }
-                    Ok(())
+                    plugin.in_store(origin, id, Store::volume_info).await
                 };
                 let cloned = cloned.await;
                 plugin.erase_snapshot(origin, id.clone_snapshot()).await?;
@@ -47,8 +47,12 @@ impl Errand for CachedVolume {
         }
     }
 
-    fn complete(&mut self, (): &()) {
+    fn complete(&mut self, made: &VolumeInfo) {
         self.spec.state = Lifecycle::Ready;
+        // A copy of a volume that was never written needs a filesystem just as its source does.
+        if made.blank {
+            self.spec.contents = Contents::Blank;
+        }
     }
 
     async fn exists(&self, plugin: &Plugin, id: &Id) -> bool {
