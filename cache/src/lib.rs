@@ -27,7 +27,7 @@ mod table;
 mod volume;
 mod written;
 
-pub use back::{Backlog, LogDisks, RecoveryError};
+pub use back::{Backlog, LogDisks, Outline, RecoveryError};
 pub use config::{Config, ConfigError, Eviction, Mode, TierConfig, WriteBackConfig};
 pub use pool::{History, OpenError, ParentUsage, Pool, RunId, TierUsage, Usage, check_format};
 pub use stack::Stack;

@@ -12,7 +12,7 @@ use clap::Args;
 use larder_crds::{CachePolicy, PoolSettings};
 use larder_engine::{Engine, Settings};
 use larder_export::Keeper;
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use rustix::process::{Resource, Rlimit, configure_io_flusher_behavior, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::StateDir;
@@ -53,6 +53,14 @@ pub fn allow_many_files() {
     let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
 }
 
+/// Tells the kernel that this process serves block devices, so that its own need for memory never waits for a write to
+/// one of them. Every thread that is started later inherits that.
+fn keep_out_of_reclaim() {
+    if let Err(error) = configure_io_flusher_behavior(true) {
+        tracing::info!(%error, "without CAP_SYS_RESOURCE, a machine that is out of memory can stall the engine");
+    }
+}
+
 fn own_keeper(state_dir: &Path) -> anyhow::Result<Keeper> {
     let socket = std::path::absolute(state_dir).context("--state-dir")?.join("keeper.sock");
     Ok(Keeper::spawning(socket.clone(), move || {
@@ -70,6 +78,7 @@ pub fn run(args: EngineArgs) -> anyhow::Result<()> {
         return Ok(larder_engine::remove_pool(&policy, &state_dir, args.host_root.as_deref())?);
     }
     allow_many_files();
+    keep_out_of_reclaim();
     let keeper = match args.keeper {
         Some(socket) => Keeper::external(socket, &policy.name),
         None => own_keeper(&state_dir)?,

@@ -68,6 +68,7 @@ pub fn render(stats: &Stats) -> String {
     let Stats { pool, volumes, parents } = stats;
     let row = [pool.policy.clone(), tier(&pool.l1), tier(&pool.l2), pool.checksum_errors.to_string()];
     let mut sections = vec![table(["POOL", "L1", "L2", "CHECKSUM ERRORS"], [row].into_iter())];
+    sections[0] += &format!("The default export is {}: {}.\n", pool.export, pool.export_reason);
     sections.push(if volumes.is_empty() {
         "No volume is attached.\n".to_owned()
     } else {

@@ -17,6 +17,9 @@ pub struct Stats {
 pub struct PoolStats {
     pub policy: String,
     pub line_size: u64,
+    /// The export that a volume gets if it asks for none, and why no better one.
+    pub export: String,
+    pub export_reason: String,
     pub l1: TierStats,
     pub l2: TierStats,
     pub checksum_errors: u64,

@@ -6,6 +6,7 @@
 mod control;
 mod engine;
 mod error;
+mod exports;
 mod l2;
 mod policy;
 mod registry;

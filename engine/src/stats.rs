@@ -7,6 +7,7 @@ use larder_control::{Backlog, Mode, ParentStats, PoolStats, Stats, TierStats, Tr
 
 use crate::engine::Core;
 use crate::error::VolumeError;
+use crate::exports;
 use crate::policy::mode_shown;
 use crate::registry::{Entry, Fault};
 use crate::volume::{Served, parent_id};
@@ -101,10 +102,13 @@ impl Core {
             l1_bytes,
             l2_bytes,
         };
+        let (export, export_reason) = exports::best();
         Ok(Stats {
             pool: PoolStats {
                 policy: self.policy.name.clone(),
                 line_size: self.policy.line_size,
+                export: export.to_string(),
+                export_reason,
                 l1: tier(usage.l1),
                 l2: tier(usage.l2),
                 checksum_errors: usage.checksum_errors,

@@ -99,6 +99,7 @@ impl Log {
 
         let record = format.decode(position, &bytes, now()).ok_or(Error::Damaged)?;
         let state = &mut *self.state.borrow_mut();
+        self.outline(&state.ledger, |outline, seal| outline.add(seal, &record))?;
         let charged: u64 = state.waiting.drain(..count).map(|change| change.most_cost(format.unit())).sum();
         self.quota().refund(charged - record.len, 0);
         let was_idle = state.queue.is_empty();

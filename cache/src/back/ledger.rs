@@ -23,6 +23,8 @@ pub(super) struct Ledger {
     pub begun: Seq,
     /// The log has held entries up to this one durably.
     pub known: Seq,
+    /// How often a process has taken the log over without its outline, which voids any that an earlier one left.
+    pub readings: u64,
 }
 
 /// The ledger is one block that has this in each of its sectors, so that a torn write leaves the old or the new.

@@ -12,6 +12,7 @@ mod destage;
 mod extents;
 mod flush;
 mod ledger;
+mod outline;
 mod pace;
 mod quota;
 mod read;
@@ -22,7 +23,7 @@ mod write;
 
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
-use std::io::IoSlice;
+use std::io::{self, IoSlice};
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -32,6 +33,8 @@ use larder_io::{Budget, Buf, Disk, Erase, Error, Event, Op, RangeLock, Result, T
 use self::append::Change;
 use self::extents::Extents;
 use self::ledger::Ledger;
+pub use self::outline::Outline;
+use self::outline::Seal;
 use self::pace::Pace;
 pub(crate) use self::quota::Quota;
 use self::record::{Entry, Epoch, Format, Seq};
@@ -49,6 +52,8 @@ pub struct LogDisks {
     pub ledger: Rc<dyn Disk>,
     /// Random, secret from the volume's user, and the same for as long as these disks are.
     pub key: u64,
+    /// Given to the next process, it spares that the reading of the log. It must not outlive a power cut.
+    pub outline: Option<Rc<Outline>>,
 }
 
 /// Acknowledged writes that the disk below lacks.
@@ -255,6 +260,12 @@ impl Log {
 
     fn format(&self, state: &State) -> Format {
         Format::new(self.level, self.disks.key, state.ledger.cycle)
+    }
+
+    /// Changes the outline, if there is one. A failure voids it, and is an error only if that fails too.
+    fn outline(&self, ledger: &Ledger, change: impl FnOnce(&Outline, Seal) -> io::Result<()>) -> Result<()> {
+        let Some(outline) = &self.disks.outline else { return Ok(()) };
+        Ok(change(outline, Seal::new(self.disks.key, ledger)).or_else(|_| outline.clear())?)
     }
 
     fn count_read(&self, len: usize) {

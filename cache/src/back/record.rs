@@ -81,9 +81,19 @@ struct StoredEntry {
     checksum: u64,
 }
 
-const DATA: u64 = 1;
-const UNMAP: u64 = 2;
-const ZERO: u64 = 3;
+pub(super) const DATA: u64 = 1;
+pub(super) const UNMAP: u64 = 2;
+pub(super) const ZERO: u64 = 3;
+
+impl Contents {
+    pub fn kind(self) -> u64 {
+        match self {
+            Self::Data { .. } => DATA,
+            Self::Zeroes(Erase::Unmap) => UNMAP,
+            Self::Zeroes(Erase::Zero) => ZERO,
+        }
+    }
+}
 
 /// What a record says of itself.
 #[derive(Clone, Copy)]
@@ -98,6 +108,12 @@ pub(super) struct Record {
     pub stamp: Stamp,
     pub entries: Vec<Entry>,
     pub len: u64,
+}
+
+impl Record {
+    pub fn end(&self) -> u64 {
+        self.stamp.position + self.len
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -161,7 +177,7 @@ impl Format {
                     }
                 }
                 &Change::Erase { offset, len, how } => {
-                    StoredEntry { offset, len, kind: if how == Erase::Unmap { UNMAP } else { ZERO }, checksum: 0 }
+                    StoredEntry { offset, len, kind: Contents::Zeroes(how).kind(), checksum: 0 }
                 }
             };
             place.copy_from_slice(stored.as_bytes());

@@ -6,6 +6,7 @@ use larder_io::{BLOCK, check_range, now};
 
 use super::Log;
 use super::ledger::Ledger;
+use super::outline::Seal;
 use super::record::{Contents, Format, LABEL_OFFSET, Record, SEGMENT, Seq, VERSION, label};
 use super::segments::span;
 
@@ -63,8 +64,10 @@ impl Log {
     pub(super) async fn recover(self: &Rc<Self>) -> Result<(), RecoveryError> {
         let ledger = Ledger::read(&*self.disks.ledger, self.disks.key).await?;
         self.state.borrow_mut().ledger = ledger;
+        let outline = self.disks.outline.as_ref().filter(|_| ledger.is_open());
+        let outlined = outline.and_then(|outline| outline.records(Seal::new(self.disks.key, &ledger), ledger.done));
         // A killed process may have written it without making it durable.
-        self.amend(|_| {}).await?;
+        self.amend(|ledger| ledger.readings = ledger.readings.wrapping_add(outlined.is_none().into())).await?;
         if !ledger.is_open() {
             return Ok(());
         }
@@ -72,28 +75,49 @@ impl Log {
         if !holds_all || *self.read_log(LABEL_OFFSET, BLOCK as usize).await? != *label(self.disks.key) {
             return Err(RecoveryError::NoLog);
         }
-        let (format, mut findings) =
-            (self.format(&self.state.borrow()), Findings { known: ledger.known, ..Findings::default() });
-        for segment in 1..ledger.segments as u32 {
-            findings.search(format, segment, &self.read_log(span(segment).start, SEGMENT as usize).await?, ledger.done);
-        }
-        let end = self.adopt(findings, ledger)?;
+        let end = match outlined {
+            Some(records) => self.adopt(Findings { records, known: ledger.known }, ledger, |_| {})?,
+            None => self.adopt_by_reading(ledger).await?,
+        };
         // If this fails the log is broken, so it takes nothing more and is emptied.
         let _ = self.clear_debris(ledger, end).await;
         self.pool.make_room(self.level, self.l2.as_ref());
         Ok(())
     }
 
+    /// Also makes the outline anew.
+    async fn adopt_by_reading(&self, ledger: Ledger) -> Result<Option<u64>, RecoveryError> {
+        let (format, amended) = (self.format(&self.state.borrow()), self.state.borrow().ledger);
+        let mut findings = Findings { known: ledger.known, ..Findings::default() };
+        for segment in 1..ledger.segments as u32 {
+            findings.search(format, segment, &self.read_log(span(segment).start, SEGMENT as usize).await?, ledger.done);
+        }
+        let Some(outline) = &self.disks.outline else { return self.adopt(findings, ledger, |_| {}) };
+        let (seal, mut is_whole) = (Seal::new(self.disks.key, &amended), outline.clear().is_ok());
+        let end = self.adopt(findings, ledger, |record| is_whole &= outline.add(seal, record).is_ok())?;
+        if is_whole {
+            let _ = outline.seal(seal);
+        }
+        Ok(end)
+    }
+
     /// Takes over the entries that follow `ledger.done` without a gap. Returns where the last one's record ends.
-    fn adopt(&self, Findings { mut records, known }: Findings, ledger: Ledger) -> Result<Option<u64>, RecoveryError> {
+    fn adopt(
+        &self,
+        Findings { mut records, known }: Findings,
+        ledger: Ledger,
+        mut on_each: impl FnMut(&Record),
+    ) -> Result<Option<u64>, RecoveryError> {
         records.sort_by_key(|record| record.stamp.first);
         let state = &mut *self.state.borrow_mut();
         let (mut last, mut end) = (ledger.done, None);
-        for Record { stamp, entries, len } in records {
-            if stamp.first > last + 1 || stamp.epoch < state.epoch {
+        for record in records {
+            if record.stamp.first > last + 1 || record.stamp.epoch < state.epoch {
                 break;
             }
-            for entry in entries {
+            on_each(&record);
+            (state.epoch, end) = (record.stamp.epoch, Some(record.end()));
+            for entry in record.entries {
                 if entry.seq > last {
                     check_range(self.below.size(), entry.range.start, entry.range.end - entry.range.start)
                         .or(Err(RecoveryError::Misfit))?;
@@ -105,7 +129,6 @@ impl Log {
                     state.enqueue(entry);
                 }
             }
-            (state.epoch, end) = (stamp.epoch, Some(stamp.position + len));
         }
         // What is missing after the last sync was torn by a crash, and no flush covered it.
         if last < known {

@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use larder_io::{Buf, Disk, Erase, Error, Op, Result, now, spawn, timeout};
 
-use super::Log;
 use super::record::{LABEL_OFFSET, SEGMENT, label};
+use super::{Log, Outline};
 
 /// Free segments that keep their place on the disk. A sync of blocks that are written for the first time costs the
 /// filesystem a commit of its journal, and a sync of these does not.
@@ -39,6 +39,8 @@ impl Log {
         if self.state.borrow_mut().broken.replace(now()).is_none() {
             tracing::warn!(%error, tier = ?self.level, "the write-back log failed, so it is being emptied and writes go past it");
         }
+        // The log may now lack what the outline says that it has.
+        let _ = self.disks.outline.as_deref().map(Outline::clear);
         self.to_destage.notify();
     }
 
@@ -102,7 +104,8 @@ impl Log {
             (ledger.cycle, ledger.segments) = (ledger.cycle + 1, FIRST_BOUND.min(most));
             (ledger.done, ledger.begun, ledger.known) = (written, written, written);
         })
-        .await
+        .await?;
+        self.outline(&self.state.borrow().ledger, |outline, seal| outline.clear().and_then(|()| outline.seal(seal)))
     }
 
     /// Makes a new segment the one that is being filled.
@@ -139,6 +142,7 @@ impl Log {
         {
             let state = &mut *self.state.borrow_mut();
             state.spent.drain(..).for_each(|entry| self.quota().refund(entry.cost.into(), 1));
+            self.disks.outline.iter().for_each(|outline| outline.trim(state.ledger.done));
             let (needed, segments) = (state.queue.front().map(|entry| entry.segment), &mut state.segments);
             while segments.live.len() > 1
                 && let Some(segment) = segments.live.pop_front_if(|segment| Some(*segment) != needed)

@@ -3,7 +3,7 @@
 use std::rc::Rc;
 use std::time::Duration;
 
-use larder_cache::{Config, LogDisks, Mode, RecoveryError, Stack};
+use larder_cache::{Config, LogDisks, Mode, Outline, RecoveryError, Stack};
 use larder_io::testing::{Kind, MemDisk};
 use larder_io::{Backend, Disk, Op, block_on_with, sleep};
 
@@ -42,16 +42,17 @@ pub struct Logged {
     pub origin: Rc<MemDisk>,
     pub log: Rc<MemDisk>,
     pub ledger: Rc<MemDisk>,
+    outline: Rc<Outline>,
     token: &'static str,
     pub stack: Stack,
     pub disk: Rc<dyn Disk>,
 }
 
-async fn disks(log: &Rc<MemDisk>, ledger: &Rc<MemDisk>, is_new: bool) -> LogDisks {
+async fn disks(log: &Rc<MemDisk>, ledger: &Rc<MemDisk>, is_new: bool, outline: Option<Rc<Outline>>) -> LogDisks {
     if is_new {
         LogDisks::format(&**ledger, KEY).await.unwrap();
     }
-    LogDisks { log: log.clone(), ledger: ledger.clone(), key: KEY }
+    LogDisks { log: log.clone(), ledger: ledger.clone(), key: KEY, outline }
 }
 
 impl Logged {
@@ -61,7 +62,7 @@ impl Logged {
 
     pub async fn in_pool(rig: Rig, token: &'static str) -> Self {
         let [log, ledger] = [rig.pool.log_size(), BLOCK].map(|size| Rc::new(MemDisk::new(size)));
-        Self::open(rig, token, [origin(1, 32 * MIB), log, ledger], true).await.unwrap()
+        Self::open(rig, token, [origin(1, 32 * MIB), log, ledger], true, None).await.unwrap()
     }
 
     async fn open(
@@ -69,25 +70,34 @@ impl Logged {
         token: &'static str,
         [origin, log, ledger]: [Rc<MemDisk>; 3],
         is_new: bool,
+        outline: Option<Rc<Outline>>,
     ) -> Result<Self, RecoveryError> {
+        let outline = outline.unwrap_or_else(|| Rc::new(Outline::new().unwrap()));
         let (mut in_ram, mut on_disk) = (None, None);
         if rig.config.l1.mode == Mode::WriteBack {
             let ram = Rc::new(MemDisk::new(rig.pool.log_size()));
-            in_ram = Some(disks(&ram, &ram, true).await);
+            in_ram = Some(disks(&ram, &ram, true, None).await);
         }
         if rig.config.l2.mode == Mode::WriteBack || !is_new {
-            on_disk = Some(disks(&log, &ledger, is_new).await);
+            on_disk = Some(disks(&log, &ledger, is_new, Some(outline.clone())).await);
         }
         let clean = Rc::into_inner(rig.volume(&origin, token)).unwrap();
         let stack = Stack::open(&rig.pool, clean, in_ram, on_disk).await?;
-        Ok(Self { disk: stack.disk(), rig, origin, log, ledger, token, stack })
+        Ok(Self { disk: stack.disk(), rig, origin, log, ledger, outline, token, stack })
     }
 
     /// Another machine with copies of the disks as they now are, once `harm` has had the log and the ledger.
     pub async fn rebooted(&self, harm: impl FnOnce(&MemDisk, &MemDisk)) -> Result<Self, RecoveryError> {
         let disks = [&self.origin, &self.log, &self.ledger].map(|disk| Rc::new(MemDisk::from(disk.contents())));
         harm(&disks[1], &disks[2]);
-        Self::open(Rig::new(self.rig.config).await, self.token, disks, false).await
+        Self::open(Rig::new(self.rig.config).await, self.token, disks, false, None).await
+    }
+
+    /// The next process on the same machine, after a kill.
+    pub async fn restarted(self) -> Self {
+        let Self { rig, origin, log, ledger, outline, token, stack, disk } = self;
+        drop((stack, disk));
+        Self::open(Rig::new(rig.config).await, token, [origin, log, ledger], false, Some(outline)).await.unwrap()
     }
 
     pub async fn write(&self, offset: u64, len: u64, byte: u8) {

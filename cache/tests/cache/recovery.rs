@@ -126,3 +126,23 @@ fn no_garbling_of_a_log_or_its_ledger_gives_a_panic_or_a_state_that_never_was() 
         assert!((1..seeds).contains(&refusals));
     });
 }
+
+#[test]
+fn after_a_kill_the_log_is_taken_over_without_being_read() {
+    simulate(async {
+        // The first takes it over by reading, and must leave an outline too.
+        let volume = dirty().await;
+        let _held = Gate::before(&volume.origin, larder_io::testing::Kind::Write);
+        let mut volume = volume.rebooted(|_, _| {}).await.unwrap();
+        let _held = Gate::before(&volume.origin, larder_io::testing::Kind::Write);
+        for byte in 6..10 {
+            volume.write(u64::from(byte) * LINE, LINE, byte).await;
+            let reads = volume.log.counts().reads;
+            volume = volume.restarted().await;
+            assert_eq!(volume.log.counts().reads - reads, 1, "only the label");
+            for byte in 1..=byte {
+                assert!(volume.shows(u64::from(byte) * LINE, BLOCK, byte).await);
+            }
+        }
+    });
+}

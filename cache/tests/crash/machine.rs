@@ -8,8 +8,8 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use larder_cache::{
-    Config, Eviction, History, LogDisks, Mode, Pool, RecoveryError, RunId, Stack, TierConfig, TrackedClone, Volume,
-    VolumeParts, WriteBackConfig,
+    Config, Eviction, History, LogDisks, Mode, Outline, Pool, RecoveryError, RunId, Stack, TierConfig, TrackedClone,
+    Volume, VolumeParts, WriteBackConfig,
 };
 use larder_io::testing::MemDisk;
 use larder_io::{Backend, block_on_with};
@@ -59,6 +59,7 @@ pub struct Machine {
     /// What only a power cut takes.
     ram: RefCell<Option<Rc<SimDisk>>>,
     memory: RefCell<Option<OwnedFd>>,
+    outline: RefCell<Option<Rc<Outline>>>,
     runs: Cell<u64>,
 }
 
@@ -77,6 +78,7 @@ impl Machine {
             ledger: blank(Role::Ledger, 4096),
             ram: RefCell::default(),
             memory: RefCell::default(),
+            outline: RefCell::default(),
             runs: Cell::new(1),
         };
         block_on_with(Backend::Simulated, async {
@@ -121,9 +123,14 @@ impl Machine {
             LogDisks::format(&*ram, KEY).await?;
             self.ram.replace(Some(ram));
         }
-        let in_ram = self.ram.borrow().clone().map(|ram| LogDisks { log: ram.clone(), ledger: ram, key: KEY });
+        let in_ram =
+            self.ram.borrow().clone().map(|ram| LogDisks { log: ram.clone(), ledger: ram, key: KEY, outline: None });
         let has_log = modes[1] == Mode::WriteBack || LogDisks::may_be_dirty(&*self.ledger, KEY).await;
-        let on_disk = has_log.then(|| LogDisks { log: self.log.clone(), ledger: self.ledger.clone(), key: KEY });
+        // A process that can't reach its keeper leaves the next one an outline that is out of date.
+        let outline = (self.world.rng.borrow_mut().u8(..6) > 0)
+            .then(|| self.outline.borrow_mut().get_or_insert_with(|| Rc::new(Outline::new().unwrap())).clone());
+        let on_disk =
+            has_log.then(|| LogDisks { log: self.log.clone(), ledger: self.ledger.clone(), key: KEY, outline });
         Stack::open(pool, Volume::open(pool, parts).unwrap(), in_ram, on_disk).await
     }
 
@@ -150,6 +157,7 @@ impl Machine {
             disks.for_each(|disk| disk.cut_power());
             self.ram.take();
             self.memory.take();
+            self.outline.take();
         }
     }
 }

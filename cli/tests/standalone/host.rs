@@ -39,6 +39,26 @@ pub fn run(program: &str, args: &[&str]) -> String {
     succeeded(Command::new(program).args(args).output().unwrap())
 }
 
+pub struct Mounted(String);
+
+impl Mounted {
+    pub fn new(device: &str, path: &str) -> Self {
+        fs::create_dir_all(path).unwrap();
+        run("mount", &[device, path]);
+        Self(path.to_owned())
+    }
+
+    pub fn path(&self) -> &str {
+        &self.0
+    }
+}
+
+impl Drop for Mounted {
+    fn drop(&mut self) {
+        let _ = Command::new("umount").arg(&self.0).status();
+    }
+}
+
 pub struct Host {
     pub dir: TempDir,
     pub binary: PathBuf,
@@ -99,9 +119,21 @@ impl Host {
         self.start_with(|_| {});
     }
 
-    pub fn start_with(&mut self, adjust: impl FnOnce(&mut Command)) {
+    fn engine_command(&self) -> Command {
         let mut command = self.command(&["engine", "--policy", "policy.yaml"]);
         command.stderr(File::options().create(true).append(true).open(self.path("log")).unwrap());
+        command
+    }
+
+    /// Kills an engine that may not have finished starting.
+    pub fn start_and_kill(&mut self, after: Duration) {
+        self.engine = Some(self.engine_command().spawn().unwrap());
+        std::thread::sleep(after);
+        self.end(End::Killed);
+    }
+
+    pub fn start_with(&mut self, adjust: impl FnOnce(&mut Command)) {
+        let mut command = self.engine_command();
         adjust(&mut command);
         let client = self.client();
         let engine = self.engine.insert(command.spawn().unwrap());
@@ -143,6 +175,11 @@ impl Host {
         let bytes = random_bytes(seed, size);
         fs::write(self.path(name), &bytes).unwrap();
         (self.path(name), bytes)
+    }
+
+    pub fn sparse(&self, name: &str, size: u64) -> String {
+        File::create(self.path(name)).unwrap().set_len(size).unwrap();
+        self.path(name)
     }
 
     pub fn attach(&self, name: &str, origin: &str, export: &str, more: &[&str]) -> String {

@@ -1,6 +1,6 @@
 //! What an engine takes of its machine, and what it can do without.
 
-use std::fs::{self, File};
+use std::fs;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
 
@@ -22,8 +22,7 @@ fn under_deep_queues_memory_stays_within_its_bound_and_the_page_cache_holds_noth
     let mut fio = Command::new("fio");
     fio.args(["--direct=1", "--ioengine=libaio", "--iodepth=128", "--rw=randrw", "--rwmixread=75", "--loops=2"]);
     for (name, sizes) in [("a", "1m"), ("b", "1m"), ("c", "4k/50:68k/30:516k/20"), ("d", "4k/90:1m/10")] {
-        File::create(host.path(name)).unwrap().set_len(128 * MIB as u64).unwrap();
-        let device = host.attach(name, &host.path(name), "fuse", &[]);
+        let device = host.attach(name, &host.sparse(name, 128 * MIB as u64), "fuse", &[]);
         fio.args([format!("--name={name}"), format!("--filename={device}"), format!("--bssplit={sizes}")]);
     }
     succeeded(fio.output().unwrap());
@@ -51,6 +50,8 @@ fn without_root_auto_gives_an_nbd_uri_and_fuse_says_why_not() {
         command.uid(NOBODY).gid(NOBODY);
     });
     assert!(refused(host.larder(&["attach", "v", "--origin", &path, "--export", "fuse"])).contains("root"));
+    let pool = host.stats().pool;
+    assert!(pool.export == "nbd" && pool.export_reason.contains("root"), "{pool:?}");
     let address = host.attach("v", &path, "auto", &[]);
     assert!(address.starts_with("nbd+unix://") && contents(&address) == bytes);
 }

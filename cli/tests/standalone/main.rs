@@ -5,6 +5,7 @@ mod bad_input;
 mod cache_disk;
 mod clones;
 mod host;
+mod kills;
 mod limits;
 mod model;
 mod nbdkit;

@@ -3,7 +3,6 @@
 use std::fs::{self, File};
 use std::io::Write;
 use std::path::Path;
-use std::process::Command;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use larder_io::block_on;
@@ -70,14 +69,6 @@ pub fn restart_under_io(policy: &str, modes: &[&str], restarts: u64) {
     assert!(fs::read(path).unwrap() == bytes);
 }
 
-struct Mounted(String);
-
-impl Drop for Mounted {
-    fn drop(&mut self) {
-        let _ = Command::new("umount").arg(&self.0).status();
-    }
-}
-
 fn descriptors(pid: u32) -> usize {
     fs::read_dir(format!("/proc/{pid}/fd")).unwrap().count()
 }
@@ -94,9 +85,7 @@ fn devices_of(tokens: &[String]) -> usize {
 #[ignore = "needs root, loop devices and e2fsprogs"]
 fn many_crashes_with_remounts_between_lose_no_file_and_leak_nothing() {
     let mut host = Host::new(ROOMY);
-    let (path, mount) = (host.path("origin"), host.path("mount"));
-    File::create(&path).unwrap().set_len(64 * MIB as u64).unwrap();
-    fs::create_dir(&mount).unwrap();
+    let (path, mount) = (host.sparse("origin", 64 * MIB as u64), host.path("mount"));
     run("mkfs.ext4", &["-q", &path]);
     let (mut tokens, mut counts) = (Vec::new(), Vec::new());
     for round in 0..12 {
@@ -105,8 +94,7 @@ fn many_crashes_with_remounts_between_lose_no_file_and_leak_nothing() {
             serde_json::from_slice(&fs::read(host.path("state/volumes/v.json")).unwrap()).unwrap();
         tokens.push(record["token"].as_str().unwrap().to_owned());
         assert_eq!(devices_of(&tokens), 1);
-        run("mount", &[&device, &mount]);
-        let mounted = Mounted(mount.clone());
+        let mounted = Mounted::new(&device, &mount);
         (0..round).for_each(|old| assert!(fs::read(format!("{mount}/{old}")).unwrap() == random_bytes(old, 99_999)));
         let mut file = File::create(format!("{mount}/{round}")).unwrap();
         file.write_all(&random_bytes(round, 99_999)).and_then(|()| file.sync_all()).unwrap();

@@ -101,7 +101,7 @@ impl Worker {
         }
         let stamp_at_stop = served.close().await?;
         if served.record.export == ExportKind::Nbd {
-            self.release_ram_log(&served.record).await;
+            self.release_memory(&served.record).await;
         }
         self.save_volume(&VolumeRecord { stamp_at_stop, size: served.origin.size(), ..served.record.clone() }).await
     }

@@ -1,10 +1,12 @@
 //! Finding, making and removing a volume's logs of dirty data.
 
+use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
-use larder_cache::{LogDisks, Mode, RecoveryError, Stack, Volume};
+use larder_cache::{LogDisks, Mode, Outline, RecoveryError, Stack, Volume};
 use larder_control::VolumeName;
+use larder_export::Keeper;
 use larder_io::{BLOCK, FileDisk, unblock};
 
 use super::ram_disk::RamDisk;
@@ -14,7 +16,11 @@ use crate::worker::Worker;
 
 /// The name under which the keeper holds a volume's log in RAM.
 fn ram_log_name(record: &VolumeRecord) -> String {
-    format!("dirty-{}", record.token)
+    format!("{}{}", Keeper::DIRTY, record.token)
+}
+
+fn outline_name(record: &VolumeRecord) -> String {
+    format!("outline-{}", record.token)
 }
 
 /// Opens a sparse file of at least `size` bytes. If it may not be created, a missing one is an error.
@@ -92,6 +98,7 @@ impl Worker {
                 log: open_disk(path, size, false).await.map_err(|error| lost(error, false))?,
                 ledger,
                 key,
+                outline: self.outline(record).await,
             }));
         }
         // A log that is clean is made anew, wherever L2 is now.
@@ -112,14 +119,24 @@ impl Worker {
         LogDisks::format(&*ledger, key).await?;
         record.disk_log = Some(DiskLog { path, key });
         self.save_volume(record).await?;
-        Ok(Some(LogDisks { log, ledger, key }))
+        Ok(Some(LogDisks { log, ledger, key, outline: self.outline(record).await }))
+    }
+
+    /// The one that the keeper holds, or a new one. Without it a restart only takes longer.
+    async fn outline(&self, record: &VolumeRecord) -> Option<Rc<Outline>> {
+        let (name, keeper) = (outline_name(record), self.node.keeper.clone());
+        let find = move || {
+            let new = || Outline::new().inspect(|outline| keeper.deposit(&name, outline.as_fd())).ok();
+            keeper.fetch(&name).map(Outline::from).or_else(new)
+        };
+        unblock(find).await.map(Rc::new)
     }
 
     async fn ram_log(&self, record: &mut VolumeRecord, wanted: bool) -> Result<Option<LogDisks>, VolumeError> {
         let (size, name, keeper) = (self.node.pool.log_size(), ram_log_name(record), self.node.keeper.clone());
         let disks = |disk: RamDisk, key| {
             let disk = Rc::new(disk);
-            Some(LogDisks { log: disk.clone(), ledger: disk, key })
+            Some(LogDisks { log: disk.clone(), ledger: disk, key, outline: None })
         };
         if let Some(key) = record.ram_log {
             let (name, keeper) = (name.clone(), keeper.clone());
@@ -140,20 +157,21 @@ impl Worker {
         let (disk, key) = (RamDisk::new(size).cannot("create", Path::new("a log in RAM"))?, files::random()? as u64);
         LogDisks::format(&disk, key).await?;
         let fd = disk.fd().try_clone_to_owned().cannot("share", Path::new("a log in RAM"))?;
-        unblock(move || keeper.deposit(&name, std::os::fd::AsFd::as_fd(&fd))).await;
+        unblock(move || keeper.deposit(&name, fd.as_fd())).await;
         record.ram_log = Some(key);
         self.save_volume(record).await?;
         Ok(disks(disk, key))
     }
 
-    pub(super) async fn release_ram_log(&self, record: &VolumeRecord) {
-        let (name, keeper) = (ram_log_name(record), self.node.keeper.clone());
-        unblock(move || keeper.release(&name)).await;
+    /// Lets go of all that the keeper holds of the volume's logs.
+    pub(super) async fn release_memory(&self, record: &VolumeRecord) {
+        let (names, keeper) = ([ram_log_name(record), outline_name(record)], self.node.keeper.clone());
+        unblock(move || names.iter().for_each(|name| keeper.release(name))).await;
     }
 
     /// For a volume whose record is gone.
     pub(super) async fn remove_logs(&self, record: &VolumeRecord) -> Result<(), EngineError> {
-        self.release_ram_log(record).await;
+        self.release_memory(record).await;
         let here = self.node.l2.as_ref().map(|l2| l2.log_path(&record.name, &record.token));
         let ledger = self.node.state.ledger_path(&record.name);
         let paths: Vec<_> =

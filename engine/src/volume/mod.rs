@@ -11,11 +11,12 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 use larder_cache::{Mode, Stack};
-use larder_control::{Attached, ExportKind, VolumeName};
-use larder_export::{Export, Kind, Spec};
+use larder_control::{Attached, VolumeName};
+use larder_export::{Export, Spec};
 use larder_origin::Origin;
 
 use crate::error::VolumeError;
+use crate::exports::kind;
 use crate::state::{Kinship, OriginRecord, VolumeRecord};
 use crate::worker::Worker;
 
@@ -72,13 +73,6 @@ impl Served {
         self.origin.grow(size).await?;
         self.export.resize().await?;
         Ok(self.attached())
-    }
-}
-
-fn kind(export: ExportKind) -> Kind {
-    match export {
-        ExportKind::Fuse => Kind::Fuse,
-        ExportKind::Nbd => Kind::Nbd,
     }
 }
 

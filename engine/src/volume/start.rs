@@ -3,32 +3,21 @@
 use std::rc::Rc;
 
 use larder_cache::{Stack, TrackedClone, Volume, VolumeParts};
-use larder_control::{Attach, ExportKind, VolumeName};
-use larder_export::{Export, Kind};
+use larder_control::{Attach, VolumeName};
+use larder_export::Export;
 use larder_io::{Disk, FileDisk};
 use larder_origin::{Address, Origin, OriginError};
 
 use super::trust::{Found, judge, lines_prefix};
-use super::{Served, kind, parent_name};
+use super::{Served, parent_name};
 use crate::error::{Context, VolumeError};
+use crate::exports;
 use crate::policy::mode_asked;
 use crate::state::{Acquaintance, Kinship, OriginRecord, VolumeRecord, files};
 use crate::worker::Worker;
 
 fn found(origin: &dyn Origin) -> Found {
     Found { identity: origin.identity(), stamp: origin.found_stamp(), size: origin.size() }
-}
-
-fn choose_export(asked: Option<ExportKind>) -> Result<ExportKind, VolumeError> {
-    let export = asked.unwrap_or_else(|| match Kind::Fuse.available() {
-        Ok(()) => ExportKind::Fuse,
-        Err(reason) => {
-            tracing::info!(%reason, "exporting over NBD, since there can be no block device");
-            ExportKind::Nbd
-        }
-    });
-    kind(export).available()?;
-    Ok(export)
 }
 
 impl Worker {
@@ -39,7 +28,7 @@ impl Worker {
         address: Address,
         reserve: impl FnOnce(&str) -> Result<(), VolumeError>,
     ) -> Result<Rc<Served>, VolumeError> {
-        let export = choose_export(attach.export)?;
+        let export = exports::choose(attach.export)?;
         let origin = larder_origin::open(&address, None).await?;
         let outcome = async {
             let found = found(&*origin);

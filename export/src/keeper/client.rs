@@ -50,6 +50,9 @@ struct State {
 }
 
 impl Keeper {
+    /// Starts the name of memory that holds the only copy of a write. A keeper never gives that up by itself.
+    pub const DIRTY: &str = "dirty-";
+
     /// A keeper that something else runs, perhaps for several engines. It may be down at any time.
     pub fn external(socket: PathBuf, namespace: &str) -> Self {
         Self(Arc::new(Client { socket, namespace: namespace.into(), launcher: None, state: Mutex::default() }))

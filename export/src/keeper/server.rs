@@ -14,6 +14,7 @@ use rustix::io::Errno;
 use rustix::net::{SocketFlags, accept_with};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
+use super::Keeper;
 use super::wire::{self, Action, Reply, Request};
 use crate::error::{ExportError, Result};
 use crate::socket;
@@ -36,7 +37,7 @@ struct Vault {
 /// Runs a keeper on `socket`, and blocks.
 ///
 /// A `transient` one returns when its socket file is gone, or when no engine is connected and it holds nothing, or has
-/// held only memory for 30 seconds. Any other makes its socket again, and returns only if it cannot.
+/// held only a cache's memory for 30 seconds. Any other makes its socket again, and returns only if it cannot.
 pub fn serve_keeper(socket: &Path, transient: bool) -> std::result::Result<(), ExportError> {
     let files = getrlimit(Resource::Nofile).maximum;
     if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: files, maximum: files }) {
@@ -129,11 +130,12 @@ impl Vault {
 
     fn is_needless(&self, started: Instant, now: Instant) -> bool {
         // Only a file in memory has seals to ask about.
-        let only_memory = || self.held.values().all(|fd| rustix::fs::fcntl_get_seals(fd).is_ok());
+        let is_cache = |name: &str, fd| !name.starts_with(Keeper::DIRTY) && rustix::fs::fcntl_get_seals(fd).is_ok();
+        let only_cache = || self.held.iter().all(|((_, name), fd)| is_cache(name, fd));
         match self.last_left {
             _ if self.visitors > 0 => false,
             None => now - started >= FIRST_VISIT,
-            Some(left) => self.held.is_empty() || (now - left >= MEMORY_GRACE && only_memory()),
+            Some(left) => self.held.is_empty() || (now - left >= MEMORY_GRACE && only_cache()),
         }
     }
 }
@@ -145,7 +147,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn memory_alone_is_held_for_a_while_and_a_device_forever() {
+    fn a_cache_is_held_for_a_while_and_a_device_or_dirty_data_forever() {
         let start = Instant::now();
         let mut vault = Vault { last_left: Some(start), ..Vault::default() };
         assert!(vault.is_needless(start, start));
@@ -155,9 +157,12 @@ mod tests {
         assert!(!vault.is_needless(start, start + MEMORY_GRACE / 2));
         assert!(vault.is_needless(start, start + MEMORY_GRACE));
 
-        let device = fs::File::open("/dev/null").unwrap();
-        vault.held.insert((String::new(), "device".into()), Arc::new(device.into()));
-        assert!(!vault.is_needless(start, start + MEMORY_GRACE * 1000));
+        let (device, dirty) = (fs::File::open("/dev/null").unwrap(), memfd_create("log", MemfdFlags::CLOEXEC).unwrap());
+        for (name, fd) in [("device", device.into()), ("dirty-log", dirty)] {
+            vault.held.insert((String::new(), name.into()), Arc::new(fd));
+            assert!(!vault.is_needless(start, start + MEMORY_GRACE * 1000));
+            vault.held.remove(&(String::new(), name.into()));
+        }
     }
 
     #[test]
