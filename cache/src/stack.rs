@@ -70,6 +70,11 @@ impl Stack {
         Ok(())
     }
 
+    /// For a volume whose dirty data is about to be dropped: fails the requests that wait for destaging.
+    pub fn give_up_waiting(&self) {
+        self.logs.iter().for_each(|(_, log)| log.give_up_waiting());
+    }
+
     /// Ends destaging for good. What is still dirty stays in the logs.
     pub async fn stop(&self) {
         for (_, log) in &self.logs {

@@ -19,6 +19,7 @@ use crate::l2::{self, L2Files};
 use crate::policy::cache_config;
 use crate::registry::{Entry, Fault, Registry};
 use crate::state::{StateDir, VolumeRecord, files};
+use crate::volume::OUTLINE;
 use crate::worker::{Node, WorkerHandle};
 use crate::{control, thaw, upkeep};
 
@@ -96,13 +97,17 @@ fn open_node(settings: &Settings, state: StateDir, warnings: &mut Vec<String>) -
         None => (block_on(Pool::open(cache_config(policy, 0), None, history()))?, None),
     };
     keeper.deposit(MEMORY, pool.memory());
-    Ok(Node { state, pool, l2, keeper: keeper.clone() })
+    Ok(Node { state, pool, l2, keeper: keeper.clone(), started: Instant::now() })
 }
 
-/// A device that the keeper holds and no record speaks of would stay paused for good.
+/// A device that the keeper holds and no record speaks of would stay paused for good, and its memory stay taken.
 fn fail_stray_devices(node: &Node, records: &[VolumeRecord]) {
-    let held = node.keeper.names().into_iter().filter_map(|name| Some(name.strip_prefix("larder-")?.to_owned()));
-    for token in held.filter(|token| records.iter().all(|record| record.token != *token)) {
+    let is_stray = |name: &String| name != MEMORY && records.iter().all(|record| !name.ends_with(&record.token));
+    for name in node.keeper.names().into_iter().filter(is_stray) {
+        if [Keeper::DIRTY, OUTLINE].iter().any(|prefix| name.starts_with(prefix)) {
+            node.keeper.release(&name);
+        }
+        let Some(token) = name.strip_prefix("larder-").map(str::to_owned) else { continue };
         let spec =
             Spec { kind: Kind::Fuse, token, dir: node.state.exports(), read_only: false, keeper: node.keeper.clone() };
         if let Err(error) = block_on(larder_export::remove(&spec)) {
@@ -131,7 +136,7 @@ impl Engine {
         fail_stray_devices(&node, &records);
         let is_stray =
             |path: &PathBuf| records.iter().filter_map(|record| record.disk_log.as_ref()).all(|log| log.path != *path);
-        for (name, _) in node.l2.iter().flat_map(L2Files::logs).filter(|(_, path)| is_stray(path)) {
+        for (name, _) in node.l2.iter().flat_map(L2Files::logs_in_use).filter(|(_, path)| is_stray(path)) {
             warnings.push(format!("L2 has a log of {name} whose record is gone, so its last writes may be lost; `larder detach {name} --accept-loss` removes it"));
         }
         warnings.iter().for_each(|warning| tracing::warn!("{warning}"));

@@ -98,7 +98,12 @@ fn outlook(backlog: &Backlog) -> String {
 impl VolumeError {
     /// Whether the volume must never be served again under this attachment.
     pub fn is_final(&self) -> bool {
-        matches!(self, Self::Replaced | Self::Lost { is_final: true, .. } | Self::Origin(OriginError::TakenOver { .. }))
+        matches!(
+            self,
+            Self::Replaced
+                | Self::Lost { is_final: true, .. }
+                | Self::Origin(OriginError::TakenOver { .. } | OriginError::SyncFailed { .. })
+        )
     }
 }
 

@@ -5,10 +5,12 @@ use std::io::Read;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use larder_cache::{Config, OpenError, check_format};
+use larder_cache::{Config, LogDisks, OpenError, check_format};
 use larder_control::VolumeName;
 use larder_crds::{Amount, PoolSettings};
 use larder_io::{BLOCK, FileDisk};
+use rustix::fs::{SeekFrom, seek};
+use rustix::io::Errno;
 
 use crate::error::{Context, EngineError};
 use crate::policy::cache_config;
@@ -79,6 +81,14 @@ impl L2Files {
         entries
             .filter_map(|entry| Some((entry.file_name().to_str()?.split_once('@')?.0.to_owned(), entry.path())))
             .collect()
+    }
+
+    /// Those that hold records. A log that is closed has given back all but its label.
+    pub fn logs_in_use(&self) -> Vec<(String, PathBuf)> {
+        let holds_records = |path: &Path| {
+            File::open(path).is_ok_and(|log| seek(log, SeekFrom::Data(LogDisks::RECORDS_START)) != Err(Errno::NXIO))
+        };
+        self.logs().into_iter().filter(|(_, path)| holds_records(path)).collect()
     }
 
     fn disk(&self, file: &File) -> Result<FileDisk, EngineError> {

@@ -8,6 +8,7 @@ use larder_origin::Address;
 
 use crate::engine::Core;
 use crate::error::VolumeError;
+use crate::l2::L2Files;
 use crate::registry::{Entry, Fault, Turn};
 use crate::volume::{MAX_PARENT_ID, Served};
 
@@ -114,8 +115,10 @@ impl Core {
     }
 
     fn refuse_nameless_log(&self, name: &VolumeName) -> Result<(), VolumeError> {
-        if self.node.state.has_nameless_log(name) {
-            return Err(VolumeError::Lost { reason: "the volume's record is damaged".to_owned(), is_final: true });
+        let mut logs = self.node.l2.iter().flat_map(L2Files::logs_in_use);
+        if self.node.state.has_nameless_log(name) || logs.any(|(owner, _)| owner == name.as_str()) {
+            let reason = "the volume's record is damaged or missing".to_owned();
+            return Err(VolumeError::Lost { reason, is_final: true });
         }
         Ok(())
     }

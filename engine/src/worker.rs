@@ -4,6 +4,7 @@ use std::cell::RefCell;
 use std::collections::HashMap;
 use std::rc::Rc;
 use std::sync::{Arc, mpsc};
+use std::time::Instant;
 
 use futures_channel::mpsc::{UnboundedSender, unbounded};
 use futures_util::StreamExt;
@@ -27,6 +28,7 @@ pub struct Node {
     pub pool: Arc<Pool>,
     pub l2: Option<L2Files>,
     pub keeper: Keeper,
+    pub started: Instant,
 }
 
 /// One worker, as its own thread sees it.

@@ -35,10 +35,11 @@ pub enum OriginError {
     NotFound { what: String },
     #[error("{what} is in use")]
     Busy { what: String },
-    #[error(
-        "volume {volume} has had another user, or a failed sync, since it was attached: detach it and attach it again"
-    )]
+    #[error("{volume} has had another user since it was attached: detach it and attach it again")]
     TakenOver { volume: String },
+    /// Given to [`open`](crate::open) as `resume`, `consent` goes on with the same lease, as after a power cut.
+    #[error("a sync of {volume} failed, so writes since its last flush may be lost: detach it and attach it again")]
+    SyncFailed { volume: String, consent: String },
     #[error("only directory origins have snapshots")]
     NoSnapshots,
     #[error("the origin has {size} bytes and Larder cannot enlarge it: grow it to {wanted} bytes first")]
@@ -67,9 +68,12 @@ impl OriginError {
             | Self::CannotGrow { .. } => ErrorKind::Invalid,
             Self::NotFound { .. } | Self::Nbd { cause: HandshakeError::UnknownExport, .. } => ErrorKind::NotFound,
             Self::Busy { .. } | Self::TakenOver { .. } => ErrorKind::Busy,
-            Self::Damaged { .. } | Self::NewerFormat { .. } | Self::File { .. } | Self::Nbd { .. } | Self::Disk(_) => {
-                ErrorKind::Failed
-            }
+            Self::SyncFailed { .. }
+            | Self::Damaged { .. }
+            | Self::NewerFormat { .. }
+            | Self::File { .. }
+            | Self::Nbd { .. }
+            | Self::Disk(_) => ErrorKind::Failed,
         }
     }
 

@@ -54,14 +54,19 @@ pub trait Origin: Disk {
 /// Opens an origin for this thread's sole use.
 ///
 /// With `resume`, the [lease](Origin::lease) of an earlier open, it changes nothing and fails with
-/// [`OriginError::TakenOver`] if anyone has opened the origin since, or a sync has failed. Origins that have no
-/// leases ignore it.
+/// [`OriginError::TakenOver`] if anyone has opened the origin since, or with [`OriginError::SyncFailed`]. Origins that
+/// have no leases ignore it.
 pub async fn open(address: &Address, resume: Option<&str>) -> Result<Rc<dyn Origin>, OriginError> {
     Ok(match address {
-        Address::Path(path) => Rc::new(path::PathOrigin::open(path).await?),
+        Address::Path(path) => Rc::new(path::PathOrigin::open(path, resume).await?),
         Address::Nbd(address) => Rc::new(nbd::NbdOrigin::open(address, nbd::Patience::default()).await?),
         Address::Directory { root, volume } => directory::open(root, volume, resume).await?,
     })
+}
+
+/// Whether two stamps that differ still show that nothing wrote to the origin, as when only a file's mode has changed.
+pub fn same_contents(a: &str, b: &str) -> bool {
+    path::contents_stamp(a) == path::contents_stamp(b)
 }
 
 /// Checks the size of an origin, or one asked for.

@@ -91,7 +91,7 @@ impl Log {
             };
             let bytes = format.encode(stamp, &state.waiting.make_contiguous()[..count]);
             state.segments.room.start += bytes.len() as u64;
-            state.formed += count as u64;
+            (state.formed, state.epoch_is_used) = (state.formed + count as u64, true);
             (stamp.position, bytes)
         };
         let sent = bytes.clone();

@@ -20,6 +20,8 @@ const BATCH_BYTES: Range<u64> = 1 << 20..64 << 20;
 const BATCH_ENTRIES: usize = 4096;
 /// How often a log that has dirty data looks whether other volumes need its room.
 const TICK: Duration = Duration::from_millis(100);
+/// How soon the ledger hears of a sync. Until then, damage that wipes out the log's end would pass for a tear.
+const NOTE_EVERY: Duration = Duration::from_secs(1);
 const BACK_OFF: Range<Duration> = Duration::from_millis(100)..Duration::from_secs(2);
 /// The least time for which an empty log stays open, so that a trickle of writes does not open it for each.
 const LINGER: Duration = Duration::from_secs(2);
@@ -106,9 +108,10 @@ impl Log {
             }
             back_off = if outcome.is_err() { (back_off * 2).min(BACK_OFF.end) } else { BACK_OFF.start };
         }
-        // With this on record, damage even to the log's last entry is known for what it is.
+        // With this on record, a clean log can be done without, and damage even to the last entry is known as such.
         if self.state.borrow().ledger.is_open() {
-            let _ = self.note_progress(0).await;
+            let is_empty = self.state.borrow().is_empty();
+            let _ = if is_empty { self.close_if_empty().await } else { self.note_progress(0).await };
         }
         self.state.borrow_mut().stopped = true;
         self.progress.notify();
@@ -154,7 +157,9 @@ impl Log {
             self.is_urgent(state) || state.broken.is_some() || oldest.seq <= state.wanted.max(state.ledger.begun);
         let ripe_in = (oldest.at + delay).saturating_duration_since(now());
         if !hurry && !ripe_in.is_zero() {
-            return if state.spent.is_empty() { Step::Wait(Some(ripe_in.min(TICK))) } else { Step::Note };
+            let has_news = self.is_durable() && state.synced > state.ledger.known;
+            let is_due = has_news && state.last_amended.is_none_or(|last| now() - last >= NOTE_EVERY);
+            return if is_due || !state.spent.is_empty() { Step::Note } else { Step::Wait(Some(ripe_in.min(TICK))) };
         }
         // Entries that are nearly ripe come along, since those that were written together often lie together.
         let youngest = if hurry { now() } else { oldest.at + (now() - (oldest.at + delay)) + delay / 4 };
@@ -213,7 +218,7 @@ impl Log {
             state.index.remove(&entry);
             state.spent.push(entry);
         }
-        (state.applied, state.synced) = (last, state.synced.max(last));
+        (state.applied, state.synced, state.given_up) = (last, state.synced.max(last), false);
         state.owed = plan.owed.into_iter().fold(state.owed, join_debts).filter(|&(_, rewrite)| rewrite > last);
         self.pace.borrow_mut().observe(work_before - self.work(state), now() - started);
         Ok(())

@@ -70,7 +70,8 @@ impl Log {
     async fn destaging_until(&self, condition: impl Fn() -> bool) -> Result<()> {
         let failures = self.state.borrow().destage_failures;
         self.to_destage.notify();
-        self.progress.wait_until(|| condition() || self.state.borrow().destage_failures != failures).await;
+        let is_hopeless = || self.state.borrow().destage_failures != failures || self.state.borrow().given_up;
+        self.progress.wait_until(|| condition() || is_hopeless()).await;
         if condition() { Ok(()) } else { Err(self.state.borrow().destage_error.unwrap_or(Error::TimedOut)) }
     }
 

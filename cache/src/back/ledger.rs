@@ -1,10 +1,10 @@
 //! What must be known of a log before it is read: whether it may hold dirty data, and how far destaging has got.
 
-use larder_io::{BLOCK, BufMut, Disk, Result, SECTOR};
+use larder_io::{BLOCK, BufMut, Disk, Result, SECTOR, now};
 use twox_hash::XxHash3_64;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use super::record::{Seq, VERSION};
+use super::record::{SEGMENT, Seq, VERSION};
 use super::{Log, LogDisks, RecoveryError};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
@@ -73,6 +73,9 @@ impl Ledger {
 }
 
 impl LogDisks {
+    /// A log that is closed has nothing past this offset.
+    pub const RECORDS_START: u64 = SEGMENT;
+
     /// Starts a log that holds nothing. The key must be new.
     pub async fn format(ledger: &dyn Disk, key: u64) -> Result<()> {
         Ledger::default().write(ledger, key).await
@@ -102,7 +105,8 @@ impl Log {
         };
         change(&mut ledger);
         ledger.write(&*self.disks.ledger, self.disks.key).await?;
-        self.state.borrow_mut().ledger = ledger;
+        let state = &mut *self.state.borrow_mut();
+        (state.ledger, state.last_amended) = (ledger, Some(now()));
         Ok(())
     }
 }

@@ -96,9 +96,9 @@ struct State {
     /// Entries that the disk below has, and whose place is free once the ledger says so.
     spent: Vec<Rc<Entry>>,
 
-    /// The epoch of the next record, and the last entry before it.
+    /// The epoch of the next record, and whether a record has had it already.
     epoch: Epoch,
-    epoch_began: Seq,
+    epoch_is_used: bool,
     /// How far the log has got: given a record, written, made durable, and destaged.
     formed: Seq,
     written: Seq,
@@ -109,6 +109,7 @@ struct State {
     /// Since when the disk below has lacked a write that was skipped for its rewrite, and that rewrite.
     owed: Option<(Instant, Seq)>,
     last_append: Option<Instant>,
+    last_amended: Option<Instant>,
 
     /// When the log failed. It then takes nothing until it has been closed, and has rested.
     broken: Option<Instant>,
@@ -125,6 +126,8 @@ struct State {
     cannot_unmap: bool,
     destage_error: Option<Error>,
     destage_failures: u64,
+    /// Until destaging next gets anywhere, whoever would wait for it fails instead.
+    given_up: bool,
     stopping: bool,
     stopped: bool,
 }
@@ -137,7 +140,7 @@ impl State {
 
     /// Makes the next record begin a new epoch, unless it would anyway.
     fn end_epoch(&mut self) {
-        if std::mem::replace(&mut self.epoch_began, self.formed) != self.formed {
+        if std::mem::take(&mut self.epoch_is_used) {
             self.epoch.0 += 1;
         }
     }
@@ -223,6 +226,11 @@ impl WriteBack {
     /// Drains, and records that the log holds nothing. A later change opens it again.
     pub async fn close(&self) -> Result<()> {
         self.log.empty_and_close().await
+    }
+
+    pub fn give_up_waiting(&self) {
+        self.log.state.borrow_mut().given_up = true;
+        self.log.progress.notify();
     }
 
     /// Ends destaging, once what is in flight has landed.

@@ -86,7 +86,7 @@ impl Log {
         if pressure <= KNEE || state.queue.is_empty() {
             return None;
         }
-        let work = cost + if state.epoch_began == state.formed { self.epoch_work() } else { 0 };
+        let work = cost + if state.epoch_is_used { 0 } else { self.epoch_work() };
         let mut pace = self.pace.borrow_mut();
         let seconds = pace.seconds_for(work) * (pressure - KNEE) / (1.0 - pressure).max(0.02);
         let now = now();

@@ -134,7 +134,7 @@ impl Log {
         if last < known {
             return Err(RecoveryError::Damaged { found: last - ledger.done, known: known - ledger.done });
         }
-        (state.formed, state.written, state.wanted, state.epoch_began) = (last, last, last, last);
+        (state.formed, state.written, state.wanted) = (last, last, last);
         (state.applied, state.synced) = (ledger.done, known.max(ledger.done));
         state.epoch.0 += 1;
         Ok(end)

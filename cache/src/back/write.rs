@@ -89,6 +89,9 @@ impl Log {
             }
             {
                 let state = &mut *self.state.borrow_mut();
+                if state.given_up {
+                    return Err(Error::TimedOut);
+                }
                 // Its own dirty data would make room. With none, the volume does without the log.
                 state.close_wanted |= state.is_empty() && state.spent.is_empty();
                 state.wanted = state.wanted.max(state.queue.front().map_or(0, |oldest| oldest.seq));

@@ -42,8 +42,9 @@ impl Pool {
             tracing::warn!(%error, errors, "the cache disk failed a request, which goes to the origin instead");
         }
         // A full disk still serves what it has.
-        let in_a_row = failures_in_a_row.fetch_add(u32::from(error != Error::NoSpace), Ordering::Relaxed) + 1;
-        if (error == Error::TimedOut || in_a_row > FAILURES_IN_A_ROW) && !off.swap(true, Ordering::Relaxed) {
+        let counted = u32::from(error != Error::NoSpace);
+        let in_a_row = failures_in_a_row.fetch_add(counted, Ordering::Relaxed).saturating_add(counted);
+        if (error == Error::TimedOut || in_a_row >= FAILURES_IN_A_ROW) && !off.swap(true, Ordering::Relaxed) {
             tracing::warn!(%error, "L2 is off until the cache disk is well again");
         }
         outcome

@@ -1,8 +1,9 @@
 //! Logs that are torn, damaged or gone.
 
 use fastrand::Rng;
+use futures_util::future::join;
 use larder_cache::RecoveryError;
-use larder_io::testing::MemDisk;
+use larder_io::testing::{Kind, MemDisk};
 use larder_io::{Error, sleep};
 
 use crate::logged::*;
@@ -95,7 +96,7 @@ fn no_garbling_of_a_log_or_its_ledger_gives_a_panic_or_a_state_that_never_was() 
     let seeds = std::env::var("LARDER_SEEDS").map_or(60, |count| count.parse().unwrap());
     simulate(async {
         let volume = dirty().await;
-        let _held = Gate::before(&volume.origin, larder_io::testing::Kind::Write);
+        let _held = Gate::before(&volume.origin, Kind::Write);
         let mut refusals = 0;
         for mut rng in (0..seeds).map(Rng::with_seed) {
             let harms = rng.usize(1..4);
@@ -132,9 +133,9 @@ fn after_a_kill_the_log_is_taken_over_without_being_read() {
     simulate(async {
         // The first takes it over by reading, and must leave an outline too.
         let volume = dirty().await;
-        let _held = Gate::before(&volume.origin, larder_io::testing::Kind::Write);
+        let _held = Gate::before(&volume.origin, Kind::Write);
         let mut volume = volume.rebooted(|_, _| {}).await.unwrap();
-        let _held = Gate::before(&volume.origin, larder_io::testing::Kind::Write);
+        let _held = Gate::before(&volume.origin, Kind::Write);
         for byte in 6..10 {
             volume.write(u64::from(byte) * LINE, LINE, byte).await;
             let reads = volume.log.counts().reads;
@@ -144,5 +145,55 @@ fn after_a_kill_the_log_is_taken_over_without_being_read() {
                 assert!(volume.shows(u64::from(byte) * LINE, BLOCK, byte).await);
             }
         }
+    });
+}
+
+#[test]
+fn a_log_whose_end_is_wiped_a_while_after_its_sync_is_reported_as_damaged() {
+    simulate(async {
+        let volume = dirty().await;
+        sleep(2 * SECOND).await;
+        let outcome = volume.rebooted(|log, _| log.tamper(|bytes| bytes[MIB as usize..].fill(0))).await;
+        assert_eq!(outcome.err(), Some(RecoveryError::Damaged { found: 0, known: 5 }));
+    });
+}
+
+#[test]
+fn a_flush_ends_its_epoch_even_if_the_last_one_met_a_failing_append() {
+    simulate(async {
+        let volume = Logged::new(writing_back(false, true)).await;
+        volume.commit(0, 1).await;
+        let gate = Gate::before(&volume.log, Kind::Write);
+        let flush_then_fail = async {
+            sleep(SECOND / 100).await;
+            join(volume.disk.flush(), gate.open(Err(Error::Short))).await.0.unwrap();
+        };
+        join(volume.write(0, BLOCK, 2), flush_then_fail).await;
+        sleep(20 * SECOND).await;
+
+        volume.commit(0, 3).await;
+        sleep(3 * SECOND).await;
+        volume.write(0, BLOCK, 4).await;
+        sleep(3 * SECOND).await;
+        assert!(volume.origin_has(0, BLOCK, 3), "a flushed write was skipped for one that a power cut could take");
+    });
+}
+
+#[test]
+fn once_the_loss_is_accepted_writers_stop_waiting_for_an_origin_that_hangs() {
+    simulate(async {
+        let volume = Logged::new(writing_back(false, true)).await;
+        let _held = Gate::before(&volume.origin, Kind::Write);
+        let write_until_refused = async {
+            for mebibyte in 0..32 {
+                volume.disk.write(mebibyte * MIB, filled(MIB, 1)).await?;
+            }
+            Ok(())
+        };
+        let give_up = async {
+            sleep(100 * SECOND).await;
+            volume.stack.give_up_waiting();
+        };
+        assert_eq!(join(write_until_refused, give_up).await.0, Err(Error::TimedOut));
     });
 }

@@ -31,6 +31,7 @@ pub struct World {
     pub crashed: Event,
     /// Disks in these roles fail one change in so many.
     pub failing: RefCell<Vec<(Role, u32)>>,
+    /// Whether a sync of the log has failed or hung.
     pub failed_a_sync: Cell<bool>,
     /// The syncs of the disk in this role do nothing.
     pub deaf: Option<Role>,
@@ -53,7 +54,18 @@ impl World {
         }
     }
 
-    fn fails(&self, role: Role) -> bool {
+    /// A cache disk that is failing may hang instead, for longer than anybody waits, and then do as it was asked.
+    async fn fails(&self, role: Role) -> bool {
+        let is_faulty = self.is_faulty(role);
+        let hangs = is_faulty && matches!(role, Role::Log | Role::Data) && self.rng.borrow_mut().u8(..6) == 0;
+        if hangs {
+            self.failed_a_sync.update(|failed| failed || role == Role::Log);
+            sleep(Duration::from_secs(45)).await;
+        }
+        is_faulty && !hangs
+    }
+
+    fn is_faulty(&self, role: Role) -> bool {
         self.failing.borrow().iter().any(|&(failing, odds)| failing == role && self.rng.borrow_mut().u32(..odds) == 0)
     }
 }
@@ -67,6 +79,8 @@ struct Media {
     /// Writes that have not returned, with the data of those that have not taken effect either.
     in_flight: BTreeMap<u64, Option<(usize, Vec<u8>)>>,
     writes: u64,
+    /// A sync failed after this write, so no later one makes it or those before it durable.
+    forsaken: u64,
 }
 
 impl Media {
@@ -111,6 +125,7 @@ impl SimDisk {
 
     /// The process died. Any part of each write in flight lands, and nothing is lost.
     pub fn kill(&self) {
+        self.media.borrow_mut().forsaken = 0;
         let in_flight = std::mem::take(&mut self.media.borrow_mut().in_flight);
         for (write, (first, data)) in in_flight.into_iter().filter_map(|(write, data)| Some((write, data?))) {
             let odds = self.world.rng.borrow_mut().u8(..4);
@@ -151,7 +166,7 @@ impl SimDisk {
             media.writes
         };
         self.world.step(self.role).await;
-        let fails = self.world.fails(self.role);
+        let fails = self.world.fails(self.role).await;
         let landed = if fails { self.world.rng.borrow_mut().usize(..=2 * sectors.len()) } else { sectors.len() };
         for (index, sector) in sectors.enumerate().take(landed) {
             self.put(write, sector, data.as_ref().map_or(&ZEROES, |data| &data[index * SECTOR..][..SECTOR]));
@@ -190,13 +205,18 @@ impl Disk for SimDisk {
             let (last, running): (_, Vec<_>) =
                 (self.media.borrow().writes, self.media.borrow().in_flight.keys().copied().collect());
             self.world.step(self.role).await;
-            if self.world.fails(self.role) {
-                self.world.failed_a_sync.set(true);
+            if self.world.fails(self.role).await {
+                if matches!(self.role, Role::Log | Role::Ledger) {
+                    self.media.borrow_mut().forsaken = last;
+                }
+                self.world.failed_a_sync.update(|failed| failed || self.role == Role::Log);
                 return Err(Error::Short);
             }
             if self.world.deaf != Some(self.role) {
+                let covered = self.media.borrow().forsaken + 1..=last;
                 self.media.borrow_mut().unsynced.retain(|_, versions| {
-                    let synced = versions.iter().rposition(|(write, _)| *write <= last && !running.contains(write));
+                    let synced =
+                        versions.iter().rposition(|(write, _)| covered.contains(write) && !running.contains(write));
                     versions.drain(..synced.unwrap_or(0));
                     versions[0].0 = 0;
                     versions.len() > 1

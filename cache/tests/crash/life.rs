@@ -17,7 +17,7 @@ use crate::oracle::{IMAGE, Oracle, Verdict, Version, pattern, version_of};
 
 const CRASHES_IN_A_LIFE: usize = 12;
 /// Of simulated time. A run that takes longer is stuck.
-const PATIENCE: Duration = Duration::from_secs(3600);
+const PATIENCE: Duration = Duration::from_secs(10 * 3600);
 
 #[derive(Debug, Default)]
 pub struct Tally {

@@ -1,7 +1,7 @@
 //! Dirty data through restarts, detaching, snapshots and growth.
 
 use std::fs::{self, File};
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
 use std::path::Path;
 use std::time::Duration;
 
@@ -24,6 +24,11 @@ const IN_BOTH: &[&str] = &["--l1-mode", "WriteBack", "--l2-mode", "WriteBack"];
 
 fn backlog(host: &Host) -> Backlog {
     host.stats().volumes.remove(0).backlog
+}
+
+fn log(host: &Host) -> File {
+    let path = fs::read_dir(host.path("l2/test/logs")).unwrap().next().unwrap().unwrap().path();
+    File::options().write(true).open(path).unwrap()
 }
 
 fn kind_of(outcome: Result<(), ClientError>) -> FailureKind {
@@ -128,14 +133,13 @@ fn with_the_origin_away_at_start_dirty_data_is_neither_detached_nor_dropped() {
 
 #[test]
 fn with_its_log_or_its_records_gone_a_dirty_volume_waits_until_the_loss_is_accepted() {
-    let harms: [fn(&Host); 4] = [
+    let harms: [fn(&Host); 6] = [
         |host| fs::remove_dir_all(host.path("l2")).unwrap(),
         |host| fs::write(host.path("state/volumes/v.ledger"), [0; 4096]).unwrap(),
         |host| fs::write(host.path("state/volumes/v.json"), "").unwrap(),
-        |host| {
-            let log = fs::read_dir(host.path("l2/test/logs")).unwrap().next().unwrap().unwrap().path();
-            File::options().write(true).open(log).unwrap().write_all_at(b"damage", MIB as u64 + 9000).unwrap();
-        },
+        |host| fs::remove_dir_all(host.path("state/volumes")).unwrap(),
+        |host| log(host).write_all_at(b"damage", MIB as u64 + 9000).unwrap(),
+        |host| log(host).set_len(MIB as u64).unwrap(),
     ];
     for harm in harms {
         let mut host = Host::new(LAZY);
@@ -159,10 +163,7 @@ fn with_l2_wiped_a_clean_volume_in_write_back_is_served_unaided() {
     let (path, mut bytes) = host.image("origin", 1, SIZE);
     let address = host.attach("v", &path, "nbd", &[]);
     write(&address, &mut bytes, 0, MIB, 2);
-    let log = fs::read_dir(host.path("l2/test/logs")).unwrap().next().unwrap().unwrap().path();
-    wait_until("the log has given its space back", || {
-        std::os::unix::fs::MetadataExt::blocks(&log.metadata().unwrap()) < 64
-    });
+    wait_until("the log has given its space back", || log(&host).metadata().unwrap().blocks() < 64);
     host.end(End::KilledWithKeeper);
     fs::remove_dir_all(host.path("l2")).unwrap();
     host.start();
@@ -171,10 +172,17 @@ fn with_l2_wiped_a_clean_volume_in_write_back_is_served_unaided() {
 
 #[test]
 fn an_owner_that_returns_never_replays_its_log_over_another_owners_writes() {
+    never_replays(|host| host.sparse("origin", SIZE as u64));
+    never_replays(|host| {
+        let store = Store::open(Path::new(&host.path("store"))).unwrap();
+        store.create("v", SIZE as u64).unwrap();
+        store.address("v").unwrap().to_string()
+    });
+}
+
+fn never_replays(make_origin: fn(&Host) -> String) {
     let (mut first, second) = (Host::new(LAZY), Host::new(ROOMY));
-    let store = Store::open(Path::new(&first.path("store"))).unwrap();
-    store.create("v", SIZE as u64).unwrap();
-    let (origin, mut bytes) = (store.address("v").unwrap().to_string(), vec![0; SIZE]);
+    let (origin, mut bytes) = (make_origin(&first), vec![0; SIZE]);
     write(&first.attach("v", &origin, "nbd", &[]), &mut bytes.clone(), 0, MIB, 1);
     first.end(End::Killed);
     write(&second.attach("v", &origin, "nbd", &[]), &mut bytes, 4096, 4096, 2);
@@ -227,5 +235,56 @@ fn a_device_whose_dirty_ram_died_with_the_keeper_fails_rather_than_goes_on() {
         disk.write(0, larder_io::Buf::zeroed(4096)).await.unwrap();
         host.restart(End::KilledWithKeeper);
         assert!(disk.read(0, 4096).await.is_err() && disk.flush().await.is_err());
+    }));
+}
+
+#[test]
+fn dirty_data_outlives_its_origins_growth_and_a_change_of_its_mode() {
+    let grow: fn(&str) = |path| File::options().write(true).open(path).unwrap().set_len(2 * SIZE as u64).unwrap();
+    let chmod: fn(&str) = |path| fs::set_permissions(path, fs::Permissions::from_mode(0o600)).unwrap();
+    for (end, change) in [(End::Killed, grow), (End::Terminated, chmod)] {
+        let mut host = Host::new(LAZY);
+        let (_, path, bytes) = dirty(&host);
+        host.end(end);
+        change(&path);
+        host.start();
+        host.detach("v");
+        assert!(fs::read(path).unwrap()[..SIZE] == bytes);
+    }
+}
+
+#[test]
+fn dirty_ram_is_not_dropped_by_a_detach_while_the_origin_is_away() {
+    let mut host = Host::new(LAZY);
+    let (path, mut bytes) = host.image("origin", 1, SIZE);
+    let address = host.attach("v", &path, "nbd", IN_RAM);
+    bytes[..4096].fill(0);
+    block_on(async {
+        let client = larder_origin::open(&address.parse().unwrap(), None).await.unwrap();
+        client.write(0, larder_io::Buf::zeroed(4096)).await.unwrap();
+        host.end(End::Killed);
+    });
+    fs::rename(&path, host.path("away")).unwrap();
+    host.start();
+    assert_eq!(kind_of(host.client().detach("v".parse().unwrap(), false)), FailureKind::Dirty);
+    fs::rename(host.path("away"), &path).unwrap();
+    host.detach("v");
+    assert!(fs::read(path).unwrap() == bytes);
+}
+
+#[test]
+#[ignore = "needs root and loop devices"]
+fn a_device_waits_for_a_log_that_comes_back_soon() {
+    let mut host = Host::new(LAZY);
+    let (path, _) = host.image("origin", 1, SIZE);
+    let address = host.attach("v", &path, "fuse", &[]);
+    block_on(with_disk(&address, async |disk| {
+        disk.write(0, larder_io::Buf::zeroed(4096)).await.unwrap();
+        host.end(End::Killed);
+        fs::rename(host.path("l2/test/logs"), host.path("away")).unwrap();
+        host.start();
+        assert!(host.stats().volumes[0].data_lost);
+        fs::rename(host.path("away"), host.path("l2/test/logs")).unwrap();
+        assert!(*disk.read(0, 4096).await.unwrap() == [0; 4096]);
     }));
 }

@@ -41,6 +41,8 @@ pub struct DiskLog {
     /// It stays where it is when `l2.path` changes.
     pub path: PathBuf,
     pub key: u64,
+    /// Its length when it was made. It never gets shorter.
+    pub size: u64,
 }
 
 /// What is known of an origin. It outlives `detach`, because only a first attach can start sharing a parent.

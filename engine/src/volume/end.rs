@@ -24,12 +24,20 @@ impl Served {
         if clean.has_unflushed() { clean.flush().await } else { Ok(()) }
     }
 
+    fn has_log(&self) -> bool {
+        self.record.ram_log.is_some() || self.record.disk_log.is_some()
+    }
+
     /// A volume whose flush fails stays attached, once. Some failures last, and the volume must not be stuck for good.
+    /// In write-back it stays until the loss is accepted.
     async fn flush_or_tell(&self) -> Result<(), VolumeError> {
         if self.told_of_failed_flush.get() {
             return Ok(());
         }
         let flushed = timeout(FLUSHING, self.flush()).await.unwrap_or(Err(Error::TimedOut));
+        if self.has_log() {
+            return flushed.map_err(|error| VolumeError::Stranded(format!("cannot flush the origin ({error})")));
+        }
         self.told_of_failed_flush.set(flushed.is_err());
         flushed.map_err(VolumeError::CannotFlush)
     }
@@ -48,9 +56,11 @@ impl Worker {
     /// Destages and removes the export. If that fails, the volume is as it was.
     pub async fn unexport(&self, name: &VolumeName, accept_loss: bool) -> Result<(), VolumeError> {
         let Ok(served) = self.served(name) else {
-            return Ok(larder_export::remove(&self.spec(&self.stored(name).await?, false)).await?);
+            return self.fail_device(&self.stored(name).await?).await;
         };
-        if !accept_loss {
+        if accept_loss {
+            served.cached.give_up_waiting();
+        } else {
             served.within(BRIEFLY, served.cached.drain()).await?;
             served.flush_or_tell().await?;
         }
@@ -96,7 +106,7 @@ impl Worker {
         let served = self.served(name)?;
         served.export.suspend().await;
         // What is in RAM goes down. What is on L2 waits there for the next process.
-        if served.record.ram_log.is_some() || served.record.disk_log.is_some() {
+        if served.has_log() {
             served.cached.disk().flush().await?;
         }
         let stamp_at_stop = served.close().await?;

@@ -1,5 +1,6 @@
 //! Finding, making and removing a volume's logs of dirty data.
 
+use std::io;
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
@@ -14,22 +15,26 @@ use crate::error::{Context, EngineError, VolumeError};
 use crate::state::{DiskLog, VolumeRecord, files};
 use crate::worker::Worker;
 
+/// Starts the name under which the keeper holds the outline of a log on L2.
+pub const OUTLINE: &str = "outline-";
+
 /// The name under which the keeper holds a volume's log in RAM.
 fn ram_log_name(record: &VolumeRecord) -> String {
     format!("{}{}", Keeper::DIRTY, record.token)
 }
 
 fn outline_name(record: &VolumeRecord) -> String {
-    format!("outline-{}", record.token)
+    format!("{OUTLINE}{}", record.token)
 }
 
-/// Opens a sparse file of at least `size` bytes. If it may not be created, a missing one is an error.
-async fn open_disk(path: PathBuf, size: u64, create: bool) -> Result<Rc<FileDisk>, EngineError> {
+/// Opens a sparse file, and makes it at least `size` bytes long. It is created unless it must `have` some already.
+async fn open_disk(path: PathBuf, size: u64, have: u64) -> Result<Rc<FileDisk>, EngineError> {
     let opening = path.clone();
     let file = unblock(move || {
-        match (create, opening.parent()) {
-            (true, Some(folder)) => files::make_dir(folder)?,
-            _ => opening.metadata().map(drop).cannot("open", &opening)?,
+        if let Some(folder) = opening.parent().filter(|_| have == 0) {
+            files::make_dir(folder)?;
+        } else if opening.metadata().cannot("open", &opening)?.len() < have {
+            return Err(io::Error::other("it has been cut short")).cannot("use", &opening);
         }
         let file = files::open_locked(&opening)?;
         if file.metadata().cannot("measure", &opening)?.len() < size {
@@ -50,11 +55,19 @@ fn lost(reason: impl ToString, is_final: bool) -> VolumeError {
 
 impl Worker {
     async fn ledger(&self, name: &VolumeName, create: bool) -> Result<Rc<FileDisk>, EngineError> {
-        open_disk(self.node.state.ledger_path(name), BLOCK, create).await
+        open_disk(self.node.state.ledger_path(name), BLOCK, if create { 0 } else { BLOCK }).await
     }
 
-    /// Whether a volume that is not being served may have writes in its log on L2.
+    /// Whether a volume that is not being served may have writes in either of its logs.
     pub async fn may_be_dirty(&self, record: &VolumeRecord) -> bool {
+        let in_ram = match self.held_ram_log(record).await {
+            Ok(Some((disk, key))) => LogDisks::may_be_dirty(&disk, key).await,
+            outcome => outcome.is_err(),
+        };
+        in_ram || self.disk_log_may_be_dirty(record).await
+    }
+
+    pub(super) async fn disk_log_may_be_dirty(&self, record: &VolumeRecord) -> bool {
         let Some(log) = &record.disk_log else { return false };
         match self.ledger(&record.name, false).await {
             Ok(ledger) => LogDisks::may_be_dirty(&*ledger, log.key).await,
@@ -90,12 +103,12 @@ impl Worker {
 
     async fn disk_log(&self, record: &mut VolumeRecord, wanted: bool) -> Result<Option<LogDisks>, VolumeError> {
         let size = self.node.pool.log_size();
-        if let Some(DiskLog { path, key }) = record.disk_log.clone()
-            && self.may_be_dirty(record).await
+        if let Some(DiskLog { path, key, size: made_size }) = record.disk_log.clone()
+            && self.disk_log_may_be_dirty(record).await
         {
             let ledger = self.ledger(&record.name, false).await.map_err(|error| lost(error, false))?;
             return Ok(Some(LogDisks {
-                log: open_disk(path, size, false).await.map_err(|error| lost(error, false))?,
+                log: open_disk(path, size, made_size).await.map_err(|error| lost(error, false))?,
                 ledger,
                 key,
                 outline: self.outline(record).await,
@@ -108,7 +121,7 @@ impl Worker {
         }
         let Some(l2) = self.node.l2.as_ref().filter(|_| wanted) else { return Ok(None) };
         let (path, key) = (l2.log_path(&record.name, &record.token), files::random()? as u64);
-        let log = match open_disk(path.clone(), size, true).await {
+        let log = match open_disk(path.clone(), size, 0).await {
             Ok(log) => log,
             Err(error) => {
                 tracing::warn!(volume = %record.name, %error, "cannot make a log on L2, so writes go through");
@@ -117,7 +130,7 @@ impl Worker {
         };
         let ledger = self.ledger(&record.name, true).await?;
         LogDisks::format(&*ledger, key).await?;
-        record.disk_log = Some(DiskLog { path, key });
+        record.disk_log = Some(DiskLog { path, key, size });
         self.save_volume(record).await?;
         Ok(Some(LogDisks { log, ledger, key, outline: self.outline(record).await }))
     }
@@ -132,22 +145,28 @@ impl Worker {
         unblock(find).await.map(Rc::new)
     }
 
+    /// The log in RAM that an earlier process left, and its key. A keeper that is slow to answer is an error.
+    async fn held_ram_log(&self, record: &VolumeRecord) -> Result<Option<(RamDisk, u64)>, VolumeError> {
+        let (Some(key), name, keeper) = (record.ram_log, ram_log_name(record), self.node.keeper.clone()) else {
+            return Ok(None);
+        };
+        let Some(fd) = unblock(move || keeper.try_fetch(&name)).await? else { return Ok(None) };
+        let disk = RamDisk::adopt(fd, self.node.pool.log_size()).cannot("adopt", Path::new("a log in RAM"))?;
+        Ok(LogDisks::is_ledger(&disk, key).await.then_some((disk, key)))
+    }
+
     async fn ram_log(&self, record: &mut VolumeRecord, wanted: bool) -> Result<Option<LogDisks>, VolumeError> {
         let (size, name, keeper) = (self.node.pool.log_size(), ram_log_name(record), self.node.keeper.clone());
         let disks = |disk: RamDisk, key| {
             let disk = Rc::new(disk);
             Some(LogDisks { log: disk.clone(), ledger: disk, key, outline: None })
         };
-        if let Some(key) = record.ram_log {
-            let (name, keeper) = (name.clone(), keeper.clone());
-            if let Some(fd) = unblock(move || keeper.fetch(&name)).await {
-                let disk = RamDisk::adopt(fd, size).cannot("adopt", Path::new("a log in RAM"))?;
-                if LogDisks::is_ledger(&disk, key).await {
-                    return Ok(disks(disk, key));
-                }
-            }
+        if let Some((disk, key)) = self.held_ram_log(record).await? {
+            return Ok(disks(disk, key));
+        }
+        if record.ram_log.is_some() {
             // Writes may have gone with it, so nothing may go on using the device as if they had not.
-            larder_export::remove(&self.spec(record, false)).await?;
+            self.fail_device(record).await?;
             record.ram_log = None;
             self.save_volume(record).await?;
         }

@@ -4,6 +4,7 @@ mod destage;
 mod end;
 mod logs;
 mod ram_disk;
+mod resume;
 mod start;
 mod trust;
 
@@ -15,6 +16,7 @@ use larder_control::{Attached, VolumeName};
 use larder_export::{Export, Spec};
 use larder_origin::Origin;
 
+pub use self::logs::OUTLINE;
 use crate::error::VolumeError;
 use crate::exports::kind;
 use crate::state::{Kinship, OriginRecord, VolumeRecord};

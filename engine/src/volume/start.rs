@@ -1,12 +1,12 @@
-//! Attaching a volume, and taking it up again after a restart.
+//! Attaching a volume, and putting its parts together.
 
 use std::rc::Rc;
 
 use larder_cache::{Stack, TrackedClone, Volume, VolumeParts};
-use larder_control::{Attach, VolumeName};
+use larder_control::Attach;
 use larder_export::Export;
 use larder_io::{Disk, FileDisk};
-use larder_origin::{Address, Origin, OriginError};
+use larder_origin::{Address, Origin};
 
 use super::trust::{Found, judge, lines_prefix};
 use super::{Served, parent_name};
@@ -16,7 +16,7 @@ use crate::policy::mode_asked;
 use crate::state::{Acquaintance, Kinship, OriginRecord, VolumeRecord, files};
 use crate::worker::Worker;
 
-fn found(origin: &dyn Origin) -> Found {
+pub(super) fn found(origin: &dyn Origin) -> Found {
     Found { identity: origin.identity(), stamp: origin.found_stamp(), size: origin.size() }
 }
 
@@ -91,78 +91,12 @@ impl Worker {
         outcome
     }
 
-    /// Serves a volume that an earlier process attached.
-    pub async fn resume(&self, name: VolumeName) -> Result<Rc<Served>, VolumeError> {
-        let record = self.stored(&name).await?;
-        let outcome = async {
-            let origin = larder_origin::open(&record.origin.parse()?, record.lease.as_deref()).await?;
-            self.close_on_error(&origin, self.resume_origin(record.clone(), &origin).await).await
-        };
-        let outcome = match outcome.await {
-            // The log's writes are older than the other user's, so they are never replayed.
-            Err(error @ (VolumeError::Replaced | VolumeError::Origin(OriginError::TakenOver { .. })))
-                if self.may_be_dirty(&record).await =>
-            {
-                Err(VolumeError::Lost { reason: error.to_string(), is_final: true })
-            }
-            outcome => outcome,
-        };
-        if outcome.as_ref().is_err_and(|error| error.is_final() || matches!(error, VolumeError::Lost { .. })) {
-            // Whatever waits on the device is better told than left waiting.
-            larder_export::remove(&self.spec(&record, false)).await?;
-        }
-        outcome
-    }
-
-    async fn resume_origin(
-        &self,
-        mut record: VolumeRecord,
-        origin: &Rc<dyn Origin>,
-    ) -> Result<Rc<Served>, VolumeError> {
-        let found = found(&**origin);
-        if found.identity != record.identity {
-            return Err(VolumeError::Replaced);
-        }
-        let stamp_at_stop = record.stamp_at_stop.take();
-        // A lease has vouched for the origin already, and a crash may have fallen between growing it and saying so.
-        let resized = std::mem::replace(&mut record.size, found.size) != found.size && record.lease.is_none();
-        let changed = resized || (stamp_at_stop.is_some() && stamp_at_stop != found.stamp);
-        if changed && self.may_be_dirty(&record).await {
-            let reason = "the origin changed while the engine was stopped".to_owned();
-            return Err(VolumeError::Lost { reason, is_final: true });
-        }
-        // A filesystem must not go on over a disk that has changed under it.
-        if changed || record.address.is_none() {
-            larder_export::remove(&self.spec(&record, false)).await?;
-        }
-        let known = match self.acquaintance(&found.identity).await? {
-            Acquaintance::Known(known) if !changed => known,
-            _ => {
-                tracing::warn!(volume = %record.name, "the origin may have changed while the engine was stopped, so it starts cold");
-                let prefix = lines_prefix(&record.name);
-                self.node.pool.forget(|lines| lines.starts_with(&prefix));
-                let blank = OriginRecord::blank(&record.name, &found, &files::token()?);
-                self.save_origin(&blank).await?;
-                blank
-            }
-        };
-        if stamp_at_stop.is_some() || resized {
-            self.save_volume(&record).await?;
-        }
-        // A server that restarted too has lost what was not flushed, and the lines would hide that until evicted.
-        if matches!(record.origin.parse(), Ok(Address::Nbd(_))) && self.node.pool.ended_unflushed(&known.lines) {
-            self.node.pool.forget(|lines| lines == known.lines);
-        }
-        let cached = self.clean_lines(&record, origin, &known, false).await?;
-        self.serve(record, known, origin, cached).await
-    }
-
-    async fn acquaintance(&self, identity: &str) -> Result<Acquaintance, VolumeError> {
+    pub(super) async fn acquaintance(&self, identity: &str) -> Result<Acquaintance, VolumeError> {
         let identity = identity.to_owned();
         Ok(self.with_state(move |state| state.origin(&identity)).await?)
     }
 
-    async fn close_on_error<T>(
+    pub(super) async fn close_on_error<T>(
         &self,
         origin: &Rc<dyn Origin>,
         outcome: Result<T, VolumeError>,
@@ -195,7 +129,7 @@ impl Worker {
         }
     }
 
-    async fn clean_lines(
+    pub(super) async fn clean_lines(
         &self,
         record: &VolumeRecord,
         origin: &Rc<dyn Origin>,
@@ -213,7 +147,7 @@ impl Worker {
         Ok(Volume::open(&self.node.pool, parts)?)
     }
 
-    async fn serve(
+    pub(super) async fn serve(
         &self,
         mut record: VolumeRecord,
         known: OriginRecord,

@@ -87,7 +87,7 @@ impl Keeper {
     }
 
     /// Tells a descriptor that is lost from one that a slow keeper may still have.
-    pub(crate) fn try_fetch(&self, name: &str) -> Result<Option<OwnedFd>> {
+    pub fn try_fetch(&self, name: &str) -> std::result::Result<Option<OwnedFd>, ExportError> {
         let mut state = self.0.state.lock();
         if !state.copies.contains_key(name)
             && let Some((_, Some(fd))) = self.call(&mut state, || Action::Fetch(name.into()), None)?

@@ -33,6 +33,11 @@ pub fn stamp(file: &File) -> io::Result<String> {
     Ok(format!("{}:{}.{}:{}.{}", m.len(), m.mtime(), m.mtime_nsec(), m.ctime(), m.ctime_nsec()))
 }
 
+/// A file's stamp without its `ctime`. Any other stamp is left whole.
+pub fn contents_stamp(stamp: &str) -> &str {
+    stamp.rsplit_once(':').filter(|(start, _)| start.contains('.')).map_or(stamp, |(start, _)| start)
+}
+
 /// The stamp, returned only once the filesystem's clock has ticked, so that the next write is sure to change it.
 pub fn settled_stamp(file: &File) -> io::Result<String> {
     let stamp = stamp(file)?;

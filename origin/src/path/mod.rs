@@ -1,6 +1,7 @@
 //! A file or a block device as an origin.
 
 mod identity;
+mod lease;
 
 use std::cell::{Cell, RefCell};
 use std::fs::{self, File};
@@ -12,6 +13,7 @@ use std::rc::Rc;
 use larder_io::{Buf, Disk, Erase, Error, FileDisk, Op, RangeLock, check_range, unblock};
 use rustix::fs::OFlags;
 
+pub use self::identity::contents_stamp;
 use crate::error::{CLOSED, Context, OriginError, Result};
 use crate::lock::{OWNER_WAIT, try_lock, while_busy};
 use crate::{Origin, check_size};
@@ -30,12 +32,13 @@ struct Facts {
     read_only: bool,
     identity: String,
     stamp: Option<String>,
+    lease: Option<String>,
 }
 
 impl PathOrigin {
-    pub async fn open(path: &Path) -> Result<Self> {
-        let owned = path.to_owned();
-        let (file, facts) = unblock(move || while_busy(OWNER_WAIT, || claim(&owned))).await?;
+    pub async fn open(path: &Path, resume: Option<&str>) -> Result<Self> {
+        let (owned, resume) = (path.to_owned(), resume.map(str::to_owned));
+        let (file, facts) = unblock(move || while_busy(OWNER_WAIT, || claim(&owned, resume.as_deref()))).await?;
         let disk = FileDisk::new(file).cannot("open", path)?;
         Ok(Self {
             path: path.to_owned(),
@@ -57,7 +60,7 @@ impl PathOrigin {
 }
 
 /// Opens `path` and locks the very descriptor that does the I/O, which the kernel holds until the last write lands.
-fn claim(path: &Path) -> Result<(File, Facts)> {
+fn claim(path: &Path, resume: Option<&str>) -> Result<(File, Facts)> {
     let what = || path.display().to_string();
     let kind = match fs::metadata(path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Err(OriginError::NotFound { what: what() }),
@@ -81,11 +84,24 @@ fn claim(path: &Path) -> Result<(File, Facts)> {
     };
     let facts = if is_device {
         let device = identity::Device::of(&file, path).cannot("inspect", path)?;
-        Facts { is_device, read_only: read_only || device.read_only, identity: device.identity, stamp: None }
+        Facts {
+            is_device,
+            read_only: read_only || device.read_only,
+            identity: device.identity,
+            stamp: None,
+            lease: None,
+        }
     } else {
         try_lock(&file, path)?;
         let identity = identity::of_file(&file, path).cannot("inspect", path)?;
-        Facts { is_device, read_only, identity, stamp: Some(identity::stamp(&file).cannot("inspect", path)?) }
+        let stamp = Some(identity::stamp(&file).cannot("inspect", path)?);
+        let lease = match resume {
+            Some(lease) if lease::has_passed(&file, lease) => return Err(OriginError::TakenOver { volume: what() }),
+            Some(lease) => Some(lease.to_owned()),
+            None if read_only => None,
+            None => lease::draw(&file),
+        };
+        Facts { is_device, read_only, identity, stamp, lease }
     };
     check_size(io::Seek::seek(&mut &file, io::SeekFrom::End(0)).cannot("measure", path)?)?;
     Ok((file, facts))
@@ -126,6 +142,10 @@ impl Origin for PathOrigin {
 
     fn found_stamp(&self) -> Option<String> {
         self.facts.stamp.clone()
+    }
+
+    fn lease(&self) -> Option<String> {
+        self.facts.lease.clone()
     }
 
     fn is_read_only(&self) -> bool {

@@ -37,13 +37,13 @@ pub fn load(layout: &Layout, name: &Name, resume: Option<&str>) -> Result<Loaded
     let catalog = Catalog::lock(layout)?;
     let mut record: VolumeRecord = catalog.get(name)?;
     let found_stamp = record.stamp;
-    let taken_over = || OriginError::TakenOver { volume: name.to_string() };
-    if resume.is_some_and(|resume| resume != lease(&record)) {
-        return Err(taken_over());
+    let (volume, consent) = (name.to_string(), format!("{}:lossy", lease(&record)));
+    if resume.is_some_and(|resume| resume != lease(&record) && resume != consent) {
+        return Err(OriginError::TakenOver { volume });
     }
     let mut top = catalog.claim(name, &record)?;
-    if resume.is_some() && top.layer.header.boot == BootId::FAILED {
-        return Err(taken_over());
+    if resume.is_some_and(|resume| resume != consent) && top.layer.header.boot == BootId::FAILED {
+        return Err(OriginError::SyncFailed { volume, consent });
     }
     data::check_reach(layout, top.layer.header.data, &top.files, record.size.next_multiple_of(BLOCK))?;
 

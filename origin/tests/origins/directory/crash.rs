@@ -232,7 +232,9 @@ fn what_a_failed_sync_may_have_lost_is_never_committed() {
         assert!(with_failing_syncs(&it, &failing, &lease));
         fs::write(data, vec![0; SIZE as usize]).unwrap();
         let resumed = block_on(async { larder_origin::open(&it.address("v"), Some(&lease)).await.map(drop) });
+        let Err(OriginError::SyncFailed { consent, .. }) = resumed else { panic!("{resumed:?}") };
+        let kept = block_on(async { larder_origin::open(&it.address("v"), Some(&consent)).await.unwrap().lease() });
+        assert_eq!(kept, Some(lease));
         assert!(it.contents("v") == vec![1; SIZE as usize], "flushed sectors beside the write were lost");
-        assert!(matches!(resumed, Err(OriginError::TakenOver { .. })));
     }
 }
