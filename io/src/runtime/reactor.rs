@@ -1,6 +1,6 @@
 //! Requests to the kernel, and the buffers and files that they keep alive.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::fs::File;
 use std::future::poll_fn;
 use std::io;
@@ -74,6 +74,9 @@ pub(super) trait Driver {
     /// Hastens the completion of a poll.
     fn cancel_poll(&mut self, key: usize);
 
+    /// Keeps so many abandoned calls, which may never end, from holding up others.
+    fn allow_for_stuck(&mut self, _calls: u32) {}
+
     /// Starts what is queued, and waits up to `wait` (`None`: without limit) for a completion or the doorbell.
     fn enter(&mut self, wait: Option<Duration>);
 
@@ -102,6 +105,8 @@ struct Entry {
 pub(super) struct Reactor {
     driver: RefCell<Box<dyn Driver>>,
     calls: RefCell<Slab<Entry>>,
+    /// Whether a call on a file has been abandoned since the driver last heard of them.
+    has_abandoned: Cell<bool>,
 }
 
 impl Reactor {
@@ -110,11 +115,18 @@ impl Reactor {
             Some(Ok(ring)) => Box::new(ring),
             _ => Box::new(Portable::new(doorbell)),
         };
-        Self { driver: RefCell::new(driver), calls: RefCell::default() }
+        Self { driver: RefCell::new(driver), calls: RefCell::default(), has_abandoned: Cell::new(false) }
     }
 
     pub(super) fn enter(&self, wait: Option<Duration>) {
+        if self.has_abandoned.take() {
+            self.driver.borrow_mut().allow_for_stuck(self.abandoned() as u32);
+        }
         self.driver.borrow_mut().enter(wait);
+    }
+
+    fn abandoned(&self) -> usize {
+        self.calls.borrow().iter().filter(|(_, entry)| matches!(entry.state, State::Abandoned)).count()
     }
 
     pub(super) fn reap(&self) {
@@ -131,7 +143,7 @@ impl Reactor {
 
     /// Waits for abandoned calls, so that their files are closed when the executor returns.
     pub(super) fn drain(&self) {
-        while self.calls.borrow().iter().any(|(_, entry)| matches!(entry.state, State::Abandoned)) {
+        while self.abandoned() > 0 {
             self.enter(None);
             self.reap();
         }
@@ -160,6 +172,8 @@ impl Drop for Ticket {
             calls.remove(key);
         } else if self.is_poll {
             self.reactor.driver.borrow_mut().cancel_poll(key);
+        } else {
+            self.reactor.has_abandoned.set(true);
         }
     }
 }

@@ -16,7 +16,8 @@ use super::reactor::{Call, Doorbell, Driver, Outcome};
 const ENTRIES: u32 = 256;
 const COMPLETIONS: u32 = 2048;
 const DOORBELL: u64 = u64::MAX;
-const CANCELLATION: u64 = u64::MAX - 1;
+/// Marks a request whose outcome nobody needs.
+const UNHEEDED: u64 = u64::MAX - 1;
 
 pub(super) struct Ring {
     ring: IoUring,
@@ -59,7 +60,15 @@ impl Driver for Ring {
 
     fn cancel_poll(&mut self, key: usize) {
         // If the key is reused first, its new request is behind this one in the queue, and so is not hit.
-        self.backlog.push_back(opcode::PollRemove::new(key as u64).build().user_data(CANCELLATION));
+        self.backlog.push_back(opcode::PollRemove::new(key as u64).build().user_data(UNHEEDED));
+    }
+
+    /// The kernel has a few threads for calls that must block, and a disk that hangs would otherwise take them all.
+    fn allow_for_stuck(&mut self, calls: u32) {
+        let usual = 4 * std::thread::available_parallelism().map_or(1, |cores| cores.get() as u32);
+        let _ = self.ring.submitter().register_iowq_max_workers(&mut [usual.min(ENTRIES) + calls, 0]);
+        // Only a new request makes it start another thread for those that are waiting.
+        self.backlog.push_back(opcode::Nop::new().build().flags(squeue::Flags::ASYNC).user_data(UNHEEDED));
     }
 
     fn enter(&mut self, wait: Option<Duration>) {
@@ -85,7 +94,7 @@ impl Driver for Ring {
         for completion in self.ring.completion() {
             let result = completion.result();
             match completion.user_data() {
-                CANCELLATION => {}
+                UNHEEDED => {}
                 DOORBELL => {
                     self.doorbell.clear();
                     self.backlog.push_back(listen(&self.doorbell));
