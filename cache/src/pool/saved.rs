@@ -33,12 +33,12 @@ pub(super) fn store_words(words: &[AtomicU32], bytes: &[u8]) {
 
 pub(super) async fn write_header(index: &dyn Disk, header: Header) -> Result<()> {
     index.write(0, header.encode()).await?;
-    index.flush().await
+    index.flush().await // Only for warmth.
 }
 
 pub(super) async fn format(index: &dyn Disk, layout: Layout) -> Result<()> {
     index.erase(0, index_size(layout), Erase::Zero).await?;
-    index.flush().await
+    index.flush().await // Only for warmth.
 }
 
 pub(super) async fn load(index: &dyn Disk, table: &Table) -> Result<()> {
@@ -79,7 +79,7 @@ impl Pool {
             yield_now().await;
         }
         if saved_any {
-            data.flush().await?;
+            data.flush().await?; // Only for warmth.
             index.flush().await?;
         }
         Ok(())

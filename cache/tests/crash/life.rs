@@ -165,7 +165,7 @@ impl Life {
         let (writing, clients, flush_odds) = (RangeLock::new(), self.choose(&[1, 2, 4]), self.choose(&[2, 8, 40]));
         try_join_all((0..clients).map(|_| self.client(&*disk, &writing, 80 / clients, flush_odds))).await?;
 
-        // A clean stop, and the crash that follows it.
+        // A clean stop, and the crash that follows it or falls within it.
         self.world.failing.take();
         let issued = self.oracle.tick();
         if disk.flush().await.is_ok() {
@@ -173,6 +173,10 @@ impl Life {
             stack.stop().await;
             stack.clean().settle().await;
             stack.clean().flush().await.unwrap();
+            if self.rng().bool() {
+                let fuse = self.rng().u64(..14);
+                self.world.fuse.set(fuse);
+            }
             pool.close(&*self.machine.index, &*self.machine.data).await.unwrap();
         }
         Ok(Ending::Crash)
