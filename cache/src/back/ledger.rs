@@ -4,7 +4,7 @@ use larder_io::{BLOCK, BufMut, Disk, Result, SECTOR, now};
 use twox_hash::XxHash3_64;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use super::record::{SEGMENT, Seq, VERSION};
+use super::record::{MAX_COUNT, SEGMENT, Seq, VERSION};
 use super::{Log, LogDisks, RecoveryError};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
@@ -42,6 +42,11 @@ impl Ledger {
         self.segments > 0
     }
 
+    /// Destaging up to a `begun` that the log never reached would count writes as done that are yet to come.
+    fn is_sound(&self) -> bool {
+        self.begun <= self.known && self.done.max(self.known) < MAX_COUNT
+    }
+
     async fn write(self, disk: &dyn Disk, key: u64) -> Result<()> {
         let mut block = BufMut::zeroed(BLOCK as usize);
         for sector in block.chunks_mut(SECTOR as usize) {
@@ -66,8 +71,8 @@ impl Ledger {
             .max_by_key(|stored| (stored.version, stored.ledger.serial))
         {
             Some(Stored { version, .. }) if version > VERSION.into() => Err(RecoveryError::NewerFormat(version)),
-            Some(Stored { ledger, .. }) => Ok(ledger),
-            None => Err(RecoveryError::NoLedger),
+            Some(Stored { ledger, .. }) if ledger.is_sound() => Ok(ledger),
+            _ => Err(RecoveryError::NoLedger),
         }
     }
 }
@@ -100,7 +105,7 @@ impl Log {
     pub(super) async fn amend(&self, change: impl FnOnce(&mut Ledger)) -> Result<()> {
         let mut ledger = {
             let ledger = &mut self.state.borrow_mut().ledger;
-            ledger.serial += 1;
+            ledger.serial = ledger.serial.saturating_add(1);
             *ledger
         };
         change(&mut ledger);

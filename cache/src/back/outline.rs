@@ -144,7 +144,7 @@ fn record(mut entries: Vec<Entry>, end: u64) -> Option<Record> {
     entries.iter_mut().for_each(|entry| entry.segment = ((end - 1) / SEGMENT) as u32);
     let first = entries.first()?;
     let stamp = Stamp { position: end.checked_sub(len)?, first: first.seq, epoch: first.epoch, synced: 0 };
-    Some(Record { stamp, entries, len })
+    Some(Record { stamp, entries, len }).filter(Record::is_sound)
 }
 
 impl From<OwnedFd> for Outline {

@@ -52,7 +52,9 @@ impl Log {
     pub(super) fn work(&self, state: &State) -> u64 {
         let epochs =
             state.queue.front().zip(state.queue.back()).map_or(0, |(first, last)| last.epoch.0 - first.epoch.0 + 1);
-        state.queued_bytes + state.queue.len() as u64 * ENTRY_WORK + epochs * self.epoch_work()
+        state.queued_bytes
+            + state.queue.len() as u64 * ENTRY_WORK
+            + epochs.min(state.queue.len() as u64) * self.epoch_work()
     }
 
     pub(super) fn estimate(&self, state: &State) -> Duration {

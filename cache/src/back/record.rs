@@ -27,6 +27,9 @@ pub(super) const MAX_ENTRY: usize = 64 << 10;
 /// An entry's number. The first is 1, and there are no gaps.
 pub(super) type Seq = u64;
 
+/// No log comes near this many entries or epochs, and sums of numbers below it do not overflow.
+pub(super) const MAX_COUNT: u64 = 1 << 62;
+
 /// Entries between two flushes have the same.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Epoch(pub u64);
@@ -114,6 +117,24 @@ impl Record {
     pub fn end(&self) -> u64 {
         self.stamp.position + self.len
     }
+
+    /// Whether a log could have written it. A right checksum is no reason to compute with any number at all.
+    pub fn is_sound(&self) -> bool {
+        let Stamp { position, epoch, .. } = self.stamp;
+        let Some(end) = position.checked_add(self.len) else { return false };
+        let place = position - position % SEGMENT..=end;
+        let is_sound = |entry: &Entry| {
+            let len = entry.range.end - entry.range.start;
+            let has_data = |at: u64| {
+                len <= MAX_ENTRY as u64 && at.is_multiple_of(SECTOR) && place.contains(&at) && len <= end - at
+            };
+            let is_placed =
+                if let Contents::Data { position, .. } = entry.contents { has_data(position) } else { true };
+            is_placed && len > 0 && entry.seq < MAX_COUNT && entry.epoch == epoch
+        };
+        let fits = position >= SEGMENT && end - place.start() <= SEGMENT && end.is_multiple_of(SECTOR);
+        fits && epoch.0 < MAX_COUNT && self.entries.iter().all(is_sound)
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -195,7 +216,8 @@ impl Format {
     pub fn decode(self, position: u64, bytes: &[u8], at: Instant) -> Option<Record> {
         let unit = bytes.get(..self.unit as usize)?;
         let (header, rest) = Header::read_from_prefix(unit).ok()?;
-        let plausible = (1..=self.max_entries() as u64).contains(&header.count) && (1..1 << 62).contains(&header.first);
+        let plausible =
+            (1..=self.max_entries() as u64).contains(&header.count) && (1..MAX_COUNT).contains(&header.first);
         if !plausible || header.checksum != self.header_checksum(position, unit) {
             return None;
         }
@@ -213,7 +235,7 @@ impl Format {
                 _ => return None,
             };
             data += cost;
-            let range = offset..offset.checked_add(len).filter(|_| len > 0)?;
+            let range = offset..offset.checked_add(len)?;
             entries.push(Entry {
                 seq,
                 epoch,
@@ -227,6 +249,6 @@ impl Format {
         let len = self.record_len(data);
         entries.last_mut()?.cost += (len - data) as u32;
         let stamp = Stamp { position, first: header.first, epoch, synced: header.synced };
-        (position % SEGMENT + len <= SEGMENT).then_some(Record { stamp, entries, len })
+        Some(Record { stamp, entries, len }).filter(Record::is_sound)
     }
 }

@@ -1,5 +1,6 @@
 //! Finding the dirty data again, and telling a torn tail from damage.
 
+use std::collections::BTreeSet;
 use std::rc::Rc;
 
 use larder_io::{BLOCK, check_range, now};
@@ -110,9 +111,18 @@ impl Log {
     ) -> Result<Option<u64>, RecoveryError> {
         records.sort_by_key(|record| record.stamp.first);
         let state = &mut *self.state.borrow_mut();
-        let (mut last, mut end) = (ledger.done, None);
+        let (mut last, mut end, mut entered) = (ledger.done, None::<u64>, BTreeSet::new());
         for record in records {
-            if record.stamp.first > last + 1 || record.stamp.epoch < state.epoch {
+            if record.entries.iter().all(|entry| entry.seq <= last) {
+                continue;
+            }
+            // What follows the last record is about to be wiped, so no earlier one may lie there.
+            let segment = record.stamp.position / SEGMENT;
+            let is_in_order = match end.filter(|end| (end - 1) / SEGMENT == segment) {
+                Some(end) => record.stamp.position >= end,
+                None => segment < ledger.segments && entered.insert(segment),
+            };
+            if record.stamp.first > last + 1 || record.stamp.epoch < state.epoch || !is_in_order {
                 break;
             }
             on_each(&record);
@@ -142,7 +152,7 @@ impl Log {
 
     /// Wipes all but the live records, so that no record from beyond the tear can later pass for a new one's successor.
     async fn clear_debris(self: &Rc<Self>, ledger: Ledger, end: Option<u64>) -> larder_io::Result<()> {
-        let live: std::collections::BTreeSet<_> = self.state.borrow().segments.live.iter().copied().collect();
+        let live: BTreeSet<_> = self.state.borrow().segments.live.iter().copied().collect();
         let unused: Vec<_> = (1..ledger.segments as u32).filter(|segment| !live.contains(segment)).collect();
         let runs = unused.chunk_by(|a, b| a + 1 == *b).map(|run| span(run[0]).start..span(run[run.len() - 1]).end);
         for range in runs.chain(end.map(|end| end..end.next_multiple_of(SEGMENT))).filter(|range| !range.is_empty()) {

@@ -101,7 +101,7 @@ impl Log {
         self.change_log(async move |disk| disk.write(LABEL_OFFSET, label).await.and(disk.flush().await)).await?;
         let (written, most) = (self.state.borrow().written, self.disks.log.size() / SEGMENT);
         self.amend(|ledger| {
-            (ledger.cycle, ledger.segments) = (ledger.cycle + 1, FIRST_BOUND.min(most));
+            (ledger.cycle, ledger.segments) = (ledger.cycle.wrapping_add(1), FIRST_BOUND.min(most));
             (ledger.done, ledger.begun, ledger.known) = (written, written, written);
         })
         .await?;
