@@ -8,6 +8,8 @@ mod apart;
 mod attachment;
 mod channel;
 mod device;
+#[cfg(test)]
+mod fuzz;
 mod ioctl;
 mod mount;
 mod session;

@@ -1,5 +1,7 @@
 //! Faults that nbdkit cannot be made to commit, from a scripted server on loopback.
 
+mod fuzz;
+
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::sync::mpsc;

@@ -1,0 +1,9 @@
+//! Mutated messages to the NBD server and to the keeper.
+#![allow(clippy::unwrap_used)]
+
+mod fuzz_keeper;
+mod fuzz_nbd;
+
+#[allow(dead_code)]
+#[path = "../exports/support/mod.rs"]
+mod support;
