@@ -24,7 +24,7 @@ pub(crate) struct Quota {
     entries: AtomicU64,
     /// The bytes of the slots that have been taken out of use, or are being.
     room: AtomicU64,
-    /// Those slots, with their shards, once their space is free.
+    /// Those slots, with their shards, once their space is free. Whoever decides to change `room` holds this lock.
     retired: Mutex<Vec<(usize, Slot)>>,
 }
 
@@ -45,17 +45,24 @@ impl Quota {
         share(&self.bytes, self.limit).max(share(&self.entries, self.entry_limit))
     }
 
-    /// Returns whether the limits still hold.
-    pub(super) fn charge(&self, bytes: u64, entries: u64) -> bool {
-        let bytes = self.bytes.fetch_add(bytes, Ordering::Relaxed) + bytes;
-        let entries = self.entries.fetch_add(entries, Ordering::Relaxed) + entries;
-        bytes <= self.limit && entries <= self.entry_limit
+    /// For what a log holds already, whatever the limits.
+    pub(super) fn charge(&self, bytes: u64, entries: u64) {
+        self.bytes.fetch_add(bytes, Ordering::Relaxed);
+        self.entries.fetch_add(entries, Ordering::Relaxed);
     }
 
+    /// Bytes that do not fit are never counted, or another thread could make room for them that nobody gives back.
     pub(super) fn try_charge(&self, bytes: u64, entries: u64) -> bool {
-        let fits = self.charge(bytes, entries);
+        let take = |used: &AtomicU64, more: u64, limit: u64| {
+            used.try_update(Ordering::Relaxed, Ordering::Relaxed, |used| (used + more <= limit).then_some(used + more))
+                .is_ok()
+        };
+        if !take(&self.entries, entries, self.entry_limit) {
+            return false;
+        }
+        let fits = take(&self.bytes, bytes, self.limit);
         if !fits {
-            self.refund(bytes, entries);
+            self.refund(0, entries);
         }
         fits
     }
@@ -84,6 +91,7 @@ impl Pool {
     /// Takes slots out of use, and frees their space, until the tier and its logs together are within the tier's size.
     pub(super) fn make_room(self: &Arc<Self>, level: Level, l2: Option<&Rc<dyn Disk>>) {
         let (quota, line_size) = (&self.quotas[level], self.config.line_size);
+        let mut retired = quota.retired.lock();
         let lines = quota.needed().saturating_sub(quota.room.load(Ordering::Relaxed)) / line_size;
         if lines == 0 {
             return;
@@ -93,7 +101,7 @@ impl Pool {
         let slots: Vec<_> = (first..first + lines as usize).filter_map(retire).collect();
         quota.room.fetch_add(slots.len() as u64 * line_size, Ordering::Relaxed);
         let Some(l2) = l2.filter(|_| level == Level::L2 && self.l2_is_on()).cloned() else {
-            return quota.retired.lock().extend(slots);
+            return retired.extend(slots);
         };
         let pool = self.clone();
         spawn(async move {
@@ -111,12 +119,12 @@ impl Pool {
     /// Gives the tier back the slots that its logs no longer need. It lags, so that steady writing moves none.
     pub(super) fn return_room(&self, level: Level) {
         let (quota, line_size) = (&self.quotas[level], self.config.line_size);
+        let mut retired = quota.retired.lock();
         let keep = if quota.used() == 0 { 0 } else { quota.needed() + quota.needed() / 2 + STEP };
         let lines = quota.room.load(Ordering::Relaxed).saturating_sub(keep) / line_size;
         if lines == 0 {
             return;
         }
-        let mut retired = quota.retired.lock();
         let from = retired.len().saturating_sub(lines as usize);
         for (shard, slot) in retired.drain(from..).rev() {
             self.shard_at(shard).tiers[level].restore(slot);
