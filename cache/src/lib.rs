@@ -21,8 +21,11 @@ mod eviction;
 mod geometry;
 mod memory;
 mod pool;
+#[cfg(test)]
+mod races;
 mod shard;
 mod stack;
+mod sync;
 mod table;
 mod volume;
 mod written;

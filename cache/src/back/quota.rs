@@ -2,14 +2,17 @@
 
 use std::rc::Rc;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 
-use larder_io::{Disk, Erase, spawn};
-use parking_lot::Mutex;
+use larder_io::{Disk, Erase};
 
 use super::record::SEGMENT;
 use crate::Pool;
 use crate::geometry::{Level, SHARDS, Slot};
+use crate::sync::atomic::{AtomicU64, Ordering};
+use crate::sync::{Mutex, spawn};
+
+#[cfg(test)]
+mod races;
 
 /// Each entry takes about 200 bytes of memory. These keep that within what an engine allows itself.
 const BASE_ENTRIES: u64 = 24 << 10;

@@ -2,13 +2,13 @@
 //!
 //! Writes go on emptying L2's blocks meanwhile, which takes no I/O. So what is valid when it comes back is still right.
 
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 use std::time::Duration;
 
 use larder_io::{BLOCK, BufMut, Disk, Error, Op, Result, timeout};
 
 use super::Pool;
 use crate::geometry::{Level, SHARDS};
+use crate::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 
 /// How long a request waits for the cache disk before it does without.
 const PATIENCE: Duration = Duration::from_secs(5);

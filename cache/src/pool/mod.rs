@@ -9,9 +9,6 @@ mod usage;
 
 use std::os::fd::BorrowedFd;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
-
-use parking_lot::{Mutex, MutexGuard};
 
 pub use header::RunId;
 pub use open::{History, OpenError, check_format};
@@ -23,6 +20,8 @@ use crate::back::Quota;
 use crate::checksum::Seed;
 use crate::geometry::{Geometry, Key, OwnerId, Tiers};
 use crate::shard::Shard;
+use crate::sync::atomic::{AtomicU64, Ordering};
+use crate::sync::{Mutex, MutexGuard};
 use crate::table::Table;
 use crate::{AlreadyOpen, Config};
 

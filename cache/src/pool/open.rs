@@ -3,10 +3,8 @@
 use std::io;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 
 use larder_io::{BLOCK, Disk};
-use parking_lot::Mutex;
 use rustix::rand::{GetRandomFlags, getrandom};
 
 use super::header::{Header, RunId, VERSION};
@@ -15,6 +13,8 @@ use super::{Padded, Pool, saved};
 use crate::back::Quota;
 use crate::geometry::{Geometry, Level, SHARDS, Tiers};
 use crate::shard::{Shard, Tier, TierSetup};
+use crate::sync::Mutex;
+use crate::sync::atomic::AtomicU64;
 use crate::table::{Change, Layout, Table};
 use crate::{Config, ConfigError};
 

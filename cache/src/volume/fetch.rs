@@ -4,13 +4,14 @@ use std::convert::Infallible;
 use std::ops::Range;
 use std::rc::Rc;
 
-use larder_io::{Buf, MAX_TRANSFER, Op, Permit, Result, spawn};
+use larder_io::{Buf, MAX_TRANSFER, Op, Permit, Result};
 
 use super::claim::{Cause, Claim};
 use super::join::join;
 use super::{Home, Inner, Line, relative};
 use crate::geometry::Blocks;
 use crate::shard::{Rules, Shard};
+use crate::sync::spawn;
 
 /// One read of the origin.
 pub(super) struct Fetch {

@@ -6,15 +6,21 @@ use std::mem;
 use std::pin::{Pin, pin};
 use std::rc::{Rc, Weak};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::Ordering;
 use std::task::{Context, Poll, Wake, Waker};
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
+#[cfg(not(test))]
+use {parking_lot::Mutex, std::sync::atomic::AtomicBool};
+#[cfg(test)]
+use {shuttle::sync::atomic::AtomicBool, shuttle_parking_lot::Mutex};
 
 use super::reactor::{Backend, Doorbell, Reactor};
 use super::time::{SIMULATED, Timers};
 use crate::Op;
+
+#[cfg(test)]
+mod races;
 
 /// The number under which the future given to `block_on` is woken.
 const MAIN: usize = usize::MAX;

@@ -103,7 +103,7 @@ struct Entry {
 }
 
 pub(super) struct Reactor {
-    driver: RefCell<Box<dyn Driver>>,
+    pub(super) driver: RefCell<Box<dyn Driver>>,
     calls: RefCell<Slab<Entry>>,
     /// Whether a call on a file has been abandoned since the driver last heard of them.
     has_abandoned: Cell<bool>,
