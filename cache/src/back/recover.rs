@@ -112,19 +112,26 @@ impl Log {
         records.sort_by_key(|record| record.stamp.first);
         let state = &mut *self.state.borrow_mut();
         let (mut last, mut end, mut entered) = (ledger.done, None::<u64>, BTreeSet::new());
+        let mut is_torn = false;
         for record in records {
             if record.entries.iter().all(|entry| entry.seq <= last) {
                 continue;
             }
-            // What follows the last record is about to be wiped, so no earlier one may lie there.
+            // Only what lies past the last record is about to be wiped, and no crash leaves a later one elsewhere.
             let segment = record.stamp.position / SEGMENT;
-            let is_in_order = match end.filter(|end| (end - 1) / SEGMENT == segment) {
-                Some(end) => record.stamp.position >= end,
-                None => segment < ledger.segments && entered.insert(segment),
+            let lies_behind = match end.filter(|end| (end - 1) / SEGMENT == segment) {
+                Some(end) => record.stamp.position < end,
+                None => entered.contains(&segment),
             };
-            if record.stamp.first > last + 1 || record.stamp.epoch < state.epoch || !is_in_order {
-                break;
+            if lies_behind {
+                let found = last - ledger.done;
+                return Err(RecoveryError::Damaged { found, known: known.saturating_sub(ledger.done).max(found + 1) });
             }
+            is_torn |= record.stamp.first > last + 1 || record.stamp.epoch < state.epoch || segment >= ledger.segments;
+            if is_torn {
+                continue;
+            }
+            entered.insert(segment);
             on_each(&record);
             (state.epoch, end) = (record.stamp.epoch, Some(record.end()));
             for entry in record.entries {

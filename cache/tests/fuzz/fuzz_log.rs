@@ -255,7 +255,7 @@ fn a_damaged_outline_loses_nothing_and_a_sealed_one_stops_nothing() {
 
 #[test]
 fn a_sealed_ledger_or_order_of_records_that_would_lose_later_writes_is_refused() {
-    let sample = simulate(Sample::new(true));
+    let sample = simulate(Sample::new(false));
     let machine = sample.machine.copy();
     machine.ledger.tamper(|ledger| {
         for sector in ledger.chunks_mut(512) {
