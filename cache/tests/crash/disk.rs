@@ -28,6 +28,8 @@ pub struct World {
     pub rng: RefCell<Rng>,
     /// How many more things may happen to disks before the crash.
     pub fuse: Cell<u64>,
+    /// The crash comes sooner if so many more syncs of the disk in this role begin.
+    pub aim: Cell<Option<(Role, u32)>>,
     pub crashed: Event,
     /// Disks in these roles fail one change in so many.
     pub failing: RefCell<Vec<(Role, u32)>>,
@@ -51,6 +53,14 @@ impl World {
         if self.fuse.replace(self.fuse.get().saturating_sub(1)) == 0 {
             self.crashed.notify();
             std::future::pending::<()>().await;
+        }
+    }
+
+    fn note_sync(&self, role: Role) {
+        match self.aim.get() {
+            Some((target, 0)) if target == role => self.fuse.set(0),
+            Some((target, more)) if target == role => self.aim.set(Some((role, more - 1))),
+            _ => {}
         }
     }
 
@@ -204,6 +214,7 @@ impl Disk for SimDisk {
         Op::new(async move {
             let (last, running): (_, Vec<_>) =
                 (self.media.borrow().writes, self.media.borrow().in_flight.keys().copied().collect());
+            self.world.note_sync(self.role);
             self.world.step(self.role).await;
             if self.world.fails(self.role).await {
                 if matches!(self.role, Role::Log | Role::Ledger) {

@@ -58,8 +58,15 @@ impl Life {
         let modes = [MODES[pairing % 5], if seed.is_multiple_of(2) { Mode::WriteBack } else { MODES[pairing / 5 % 5] }];
         let (config, is_clone) = (config(&mut rng, modes[0], modes[1]), rng.u8(..3) == 0);
         let (fuse, failing, failed_a_sync) = (Cell::new(u64::MAX), RefCell::default(), Cell::new(false));
-        let world =
-            Rc::new(World { rng: RefCell::new(rng), fuse, crashed: Event::new(), failing, failed_a_sync, deaf });
+        let world = Rc::new(World {
+            rng: RefCell::new(rng),
+            fuse,
+            aim: Cell::default(),
+            crashed: Event::new(),
+            failing,
+            failed_a_sync,
+            deaf,
+        });
         let life = Self {
             machine: Machine::new(&world, config, is_clone),
             world,
@@ -122,8 +129,8 @@ impl Life {
             let versions = origin.chunks(SECTOR).enumerate().map(|(sector, bytes)| version_of(sector, bytes));
             self.newest.replace(versions.collect::<Verdict<_>>()?);
         }
-        // A policy may change between two runs.
-        if self.rng().u8(..12) == 0 {
+        // A policy may change between two runs, and often does after a stop.
+        if self.rng().u8(..if self.world.aim.get().is_some() { 3 } else { 12 }) == 0 {
             let (tier, mode) = (self.choose(&[0, 1]), self.choose(&MODES));
             self.modes.update(|modes| if tier == 0 { [mode, modes[1]] } else { [modes[0], mode] });
         }
@@ -133,6 +140,7 @@ impl Life {
     /// One process, which crashes after `fuse` things have happened to its disks. The last one detaches the volume.
     fn run(&self, fuse: u64, is_last: bool) -> Verdict<Ending> {
         self.world.fuse.set(fuse);
+        self.world.aim.take();
         self.world.failing.take();
         block_on_with(Backend::Simulated, async {
             let (crash, process) = (pin!(self.world.crashed.wait()), pin!(timeout(PATIENCE, self.process(is_last))));
@@ -163,20 +171,22 @@ impl Life {
         }
         self.at_rest.set(false);
         let (writing, clients, flush_odds) = (RangeLock::new(), self.choose(&[1, 2, 4]), self.choose(&[2, 8, 40]));
-        try_join_all((0..clients).map(|_| self.client(&*disk, &writing, 80 / clients, flush_odds))).await?;
+        let requests = self.choose(&[4, 80, 80]);
+        try_join_all((0..clients).map(|_| self.client(&*disk, &writing, requests / clients, flush_odds))).await?;
 
         // A clean stop, and the crash that follows it or falls within it.
         self.world.failing.take();
         let issued = self.oracle.tick();
         if disk.flush().await.is_ok() {
             self.oracle.flushed(issued);
+            if self.rng().bool() {
+                let _ = stack.drain().await;
+            }
+            let (role, syncs) = (self.choose(&[Role::Ledger, Role::Index]), self.choose(&[0, 0, 1, u32::MAX]));
+            self.world.aim.set(Some((role, syncs)));
             stack.stop().await;
             stack.clean().settle().await;
             stack.clean().flush().await.unwrap();
-            if self.rng().bool() {
-                let fuse = self.rng().u64(..14);
-                self.world.fuse.set(fuse);
-            }
             pool.close(&*self.machine.index, &*self.machine.data).await.unwrap();
         }
         Ok(Ending::Crash)
