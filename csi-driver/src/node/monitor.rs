@@ -43,11 +43,11 @@ struct Monitor {
     written: HashMap<Id, Written>,
     /// When each pool that is silent now was first found so.
     silent: HashMap<String, Instant>,
-    node_checked: Instant,
+    node_checked: Option<Instant>,
 }
 
 pub async fn run(plugin: Arc<Plugin>, mirror: Mirror<CachedVolume>) {
-    let mut monitor = Monitor { plugin, written: HashMap::new(), silent: HashMap::new(), node_checked: Instant::now() };
+    let mut monitor = Monitor { plugin, written: HashMap::new(), silent: HashMap::new(), node_checked: None };
     if mirror.wait_until_ready().await.is_ok() {
         loop {
             monitor.look(&mirror.state()).await;
@@ -83,12 +83,12 @@ impl Monitor {
         self.tidy(volumes, answering).await.unwrap_or_else(|error| tracing::warn!("{error}"));
     }
 
-    /// This node's UID, read now and then.
+    /// This node's UID, read at once and then now and then. While a record has an old one, the node counts as gone.
     async fn node_uid(&mut self) -> Option<String> {
-        if self.node_checked.elapsed() < WRITE_EVERY {
+        if self.node_checked.is_some_and(|checked| checked.elapsed() < WRITE_EVERY) {
             return None;
         }
-        self.node_checked = Instant::now();
+        self.node_checked = Some(Instant::now());
         self.plugin.nodes.get(&self.plugin.name).await.ok()?.uid()
     }
 

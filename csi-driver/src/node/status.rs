@@ -12,6 +12,8 @@ use crate::id::Id;
 use crate::loss::{Cause, Stranded};
 
 const UNCACHED_MODE: &str = "Uncached";
+const NO_LOG: &str = "writes go straight to the origin, since the volume has no log on the cache disk; mend l2.path and \
+                      restart the engine";
 
 /// What this node knows of a volume that it owns.
 pub struct Sighting<'a> {
@@ -54,7 +56,7 @@ impl Sighting<'_> {
             return stranded(Cause::Forgotten);
         }
         let Some(pool) = self.pool else { return Some(Warning::VolumePaused { pool: self.owner.pool.clone() }) };
-        let Some(VolumeStats { fault, data_lost, backlog, .. }) = self.served else {
+        let Some(served @ VolumeStats { fault, data_lost, backlog, .. }) = self.served else {
             return (!self.owner.leaving).then(|| Warning::VolumeFault("its engine has lost it".into()));
         };
         match (fault.clone(), backlog.destage_error.clone()) {
@@ -64,8 +66,13 @@ impl Sighting<'_> {
             _ if self.owner.leaving => {
                 Some(Warning::Destaging { bytes: backlog.dirty_bytes, seconds: seconds(backlog.flush_seconds) })
             }
-            _ if pool.pool.warnings.is_empty() => None,
-            _ => Some(Warning::CacheDegraded { pool: self.owner.pool.clone(), warnings: pool.pool.warnings.clone() }),
+            _ => {
+                let mut warnings = pool.pool.warnings.clone();
+                if self.owner.l2_mode == Some(larder_crds::Mode::WriteBack) && served.l2_mode == Mode::WriteThrough {
+                    warnings.push(NO_LOG.into());
+                }
+                (!warnings.is_empty()).then(|| Warning::CacheDegraded { pool: self.owner.pool.clone(), warnings })
+            }
         }
     }
 
@@ -118,6 +125,7 @@ mod tests {
     /// The reason and the dirty bytes that are reported for a volume whose last report had 5.
     fn report(mut served: Value, leaving: bool, warnings: &[&str]) -> (Option<&'static str>, i64) {
         let rest = json!({"name": "db", "origin": "", "export": "fuse", "address": "", "size": 1, "parents": []});
+        served.as_object_mut().unwrap().entry("l2Mode").or_insert("WriteBack".into());
         served.as_object_mut().unwrap().extend(rest.as_object().unwrap().clone());
         let pool: Stats = from_value(json!({"pool": {"warnings": warnings}, "volumes": [served]})).unwrap();
         let mut volume = dirty_volume(None);
@@ -133,6 +141,7 @@ mod tests {
         let no_l2 = &["no L2"];
         assert_eq!(report(json!({"dirtyBytes": 9}), false, &[]), (None, 9));
         assert_eq!(report(json!({}), false, no_l2), (Some("CacheDegraded"), 0));
+        assert_eq!(report(json!({"l2Mode": "WriteThrough"}), false, &[]), (Some("CacheDegraded"), 0));
         assert_eq!(report(json!({"dirtyBytes": 9}), true, no_l2), (Some("Destaging"), 9));
         assert_eq!(report(json!({"destageError": "EIO"}), true, no_l2), (Some("DestageFailing"), 0));
         assert_eq!(report(json!({"fault": "gone"}), true, no_l2), (Some("VolumeFault"), 5));
