@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use serde_json::{Value, json};
 
 use crate::cluster::{kubectl, state_dir, system, testbed, text};
-use crate::{Claim, Node, Scenario, eventually};
+use crate::{Claim, Digest, Node, Pod, Scenario, eventually};
 
 const OUT_OF_SERVICE: &str = "node.kubernetes.io/out-of-service=nodeshutdown:NoExecute";
 
@@ -16,6 +16,19 @@ pub fn hoarding() -> Value {
         "l2": {"size": "256Mi", "mode": "WriteBack"},
         "writeBack": {"idleDelay": "1h", "maxAge": "1h", "maxDirty": "100%"},
     })
+}
+
+impl Pod<'_> {
+    /// Writes data of which the origin has nothing. A log destages its first megabytes to learn how fast that goes, so
+    /// those are written and flushed before.
+    #[track_caller]
+    pub fn hoard(&self, claim: &Claim<'_>, node: Node) -> Digest {
+        self.write(claim);
+        claim.engine(node).flush(claim);
+        let written = self.write(claim);
+        assert!(claim.engine(node).stats_of(claim)["dirtyBytes"].as_u64() >= Some(Self::DATA));
+        written
+    }
 }
 
 impl Claim<'_> {

@@ -39,7 +39,7 @@ fn a_dirty_volume_restarts_warm_moves_whole_and_leaves_nothing_when_deleted() {
     let claim = scenario.claim("data", &class, Format::Block).also("larder.dev/l2-mode", "WriteBack").create();
 
     let pod = scenario.pod("first", Node::A, &[&claim]).start();
-    let first = pod.write(&claim);
+    let first = pod.hoard(&claim, Node::A);
     assert_eq!(pod.read(&claim), first);
     claim.await_dirty(Pod::DATA);
     let row = kubectl("get cachedvolume --no-headers").arg(claim.volume()).run();
@@ -80,11 +80,7 @@ fn a_copy_of_a_dirty_volume_holds_every_flushed_write_in_use_and_just_after() {
     let sources = [("files", Format::Ext4), ("disk", Format::Block)]
         .map(|(name, format)| scenario.claim(name, &class, format).create());
     let writer = scenario.pod("writer", Node::B, &sources.each_ref()).start();
-    let dirty = |source: &Claim<'_>| {
-        let written = writer.write(source);
-        assert!(scenario.engine(Node::B).stats_of(source)["dirtyBytes"].as_u64() >= Some(Pod::DATA));
-        written
-    };
+    let dirty = |source: &Claim<'_>| writer.hoard(source, Node::B);
     let copy = |source: &Claim<'_>, how: &str| scenario.claim(&format!("{}-{how}", source.name), &class, source.format);
 
     let mut copies = Vec::new();
@@ -112,7 +108,7 @@ fn a_dirty_volume_grows_to_an_odd_size_under_load_and_while_unstaged() {
     let last_block = |size: u64| format!("bs=4k count=1 status=none skip={0} seek={0}", size / 4096 - 1);
 
     let pod = scenario.pod("busy", Node::A, &[&claim]).start();
-    let written = pod.write(&claim);
+    let written = pod.hoard(&claim, Node::A);
     let load = format!(
         "while [ ! -e /tmp/stop ]; do fio --name=load --filename={} --offset=16M --size=2M --direct=1 --rw=randwrite \
          --bs=4k --fsync=16 --rate_iops=200 --verify=crc32c --verify_state_save=0 --output=/dev/null; done",
