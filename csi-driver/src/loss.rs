@@ -39,8 +39,14 @@ pub enum Cause {
     #[error("its engine no longer knows the volume: the node was replaced, or its state directory wiped")]
     Forgotten,
     /// In the engine's words.
-    #[error("its engine can't write them out ({})", &.0[..(.0).floor_char_boundary(300)])]
+    #[error("its engine can't write them out ({})", gist(.0))]
     Unrecoverable(String),
+}
+
+/// An engine's complaint ends with a command that is for use without Kubernetes.
+fn gist(complaint: &str) -> &str {
+    let cause = complaint.split_once("; `larder detach").map_or(complaint, |(cause, _)| cause);
+    &cause[..cause.floor_char_boundary(300)]
 }
 
 impl Stranded {
@@ -178,5 +184,6 @@ pub mod tests {
         let owner = VolumeOwner { node: "n".repeat(100), ..volume.spec.owner.clone().unwrap() };
         let message = Stranded::new(&volume, &owner, Cause::Unrecoverable("é".repeat(5000))).to_string();
         assert!(clipped(&message).ends_with("larder.dev/accept-loss=7 --overwrite`"), "{message}");
+        assert_eq!(gist("no log; `larder detach --accept-loss` gives them up"), "no log");
     }
 }

@@ -120,11 +120,16 @@ async fn detach_with_receipt(id: &Id, volume: &CachedVolume, engine: &Engine) ->
     let written = engine.receipts().write(id, volume.spec.generation).await;
     let keep = written.inspect_err(|error| tracing::warn!(%id, "{error}")).map_or(Keep::Nothing, |()| Keep::Lines);
     let result = engine.detach(id, keep).await;
-    // Any other error leaves it open whether the volume was detached.
-    if result.as_ref().is_err_and(|error| error.refusal().is_some()) {
+    if result.as_ref().is_err_and(voids_receipt) {
         engine.receipts().remove(id).await?;
     }
     result
+}
+
+/// Whether the engine may have let go of a volume whose last writes failed. After any other error it either lists the
+/// volume still, or an earlier request that outlasted its caller is about to detach it whole.
+fn voids_receipt(error: &Error) -> bool {
+    error.refusal().is_some_and(|refusal| !matches!(refusal.kind, FailureKind::Busy | FailureKind::Dirty))
 }
 
 #[cfg(test)]
@@ -155,9 +160,18 @@ mod tests {
         assert_eq!(found, [Consent::Never, Consent::IfStuck, Consent::Never]);
     }
 
+    fn refused(kind: FailureKind) -> Error {
+        Error::Engine { pool: "fast".into(), cause: kind.because("").into() }
+    }
+
+    #[test]
+    fn a_detach_that_waits_behind_a_slow_one_leaves_its_receipt() {
+        let kinds = [FailureKind::Busy, FailureKind::Dirty, FailureKind::Failed, FailureKind::Lost];
+        assert_eq!(kinds.map(|kind| voids_receipt(&refused(kind))), [false, false, true, true]);
+    }
+
     #[test]
     fn a_destage_that_is_only_slow_is_waited_for() {
-        let refused = |kind: FailureKind| Error::Engine { pool: "fast".into(), cause: kind.because("").into() };
         assert!(!is_hopeless(&refused(FailureKind::Dirty), None));
         assert!(!is_hopeless(&Error::NoEngine { pool: "fast".into() }, None));
         assert!(is_hopeless(&refused(FailureKind::Lost), None));
