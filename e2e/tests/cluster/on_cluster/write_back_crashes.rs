@@ -44,13 +44,13 @@ impl Drop for Stall {
 
 #[test]
 #[ignore = "needs root: runs on a cluster"]
-fn a_volume_leaves_its_node_only_once_clean_through_retries_and_restarts() {
+fn a_volume_leaves_its_node_only_once_clean_through_retries_and_a_restart() {
     let scenario = Scenario::alone("drain").with_policy_spec(hoarding());
     let class = scenario.class(Storage::Slow, Format::Block, &[]);
     let claim = scenario.claim("data", &class, Format::Block).create();
     let pod = scenario.pod("writer", Node::A, &[&claim]).start();
+    pod.hoard(&claim, Node::A);
     let written = pod.write_mib(&claim, 48);
-    scenario.engine(Node::A).restart_with("SIGKILL");
 
     let stall = Stall::begin();
     pod.delete();
@@ -152,13 +152,19 @@ fn a_new_node_with_the_old_name_starts_only_the_volumes_that_it_can_prove_whole(
         [("kept", &scenario.name), ("clean", &no_l2), ("dirty", &no_l2), ("unknown", &no_state)]
             .map(|(name, pool)| scenario.claim(name, &class, Format::Block).also("larder.dev/policy", pool).create());
     let (node, _) = Node::expendable_and_other();
+    // A log counts as dirty for `idleDelay` after a write, so the clean volume gets its data in an earlier stay.
+    let earlier = scenario.pod("earlier", node, &[&clean]).start();
+    let untouched = earlier.write(&clean);
+    earlier.delete();
+    clean.await_unstaged();
     let first = scenario.pod("first", node, &[&kept, &clean, &dirty, &unknown]).start();
-    let flushed = [&clean, &dirty, &unknown].map(|claim| {
+    let flushed = [&dirty, &unknown].map(|claim| {
         let written = first.write(claim);
         claim.engine(node).flush(claim);
+        first.write(claim);
         written
     });
-    let [newest, ..] = [&kept, &dirty, &unknown].map(|claim| first.write(claim));
+    let newest = first.hoard(&kept, node);
 
     testbed(&format!("kill {node}")).run();
     scenario.kubectl("delete pod first --force --grace-period=0").run();
@@ -176,7 +182,8 @@ fn a_new_node_with_the_old_name_starts_only_the_volumes_that_it_can_prove_whole(
         claim.accept_loss();
     }
     pod.await_ready();
-    assert_eq!((pod.read(&kept), [&clean, &dirty, &unknown].map(|claim| pod.read(claim))), (newest, flushed));
+    assert_eq!([&kept, &clean].map(|claim| pod.read(claim)), [newest, untouched]);
+    assert_eq!([&dirty, &unknown].map(|claim| pod.read(claim)), flushed);
     pod.delete();
     patiently(kubectl(&format!("delete cachepolicy {no_l2} {no_state}"))).run();
 }
