@@ -1,6 +1,6 @@
 //! Write-back on nodes that stay up.
 
-use larder_e2e::cluster::{kubectl, text};
+use larder_e2e::cluster::{kubectl, patiently, text};
 use larder_e2e::{Claim, Format, MIB, Node, Pod, Scenario, Storage, eventually, hoarding};
 use serde_json::{Value, json};
 
@@ -135,30 +135,30 @@ fn a_dirty_volume_grows_to_an_odd_size_under_load_and_while_unstaged() {
 #[test]
 #[ignore = "needs root: runs on a cluster"]
 fn a_cache_disk_that_is_too_small_and_then_full_stops_no_pod_and_loses_nothing() {
-    let disk = format!("/var/small-{}", std::process::id());
+    let (scenario, disk) = (Scenario::new("full-disk"), format!("/var/small-{}", std::process::id()));
     Node::B.shell(&format!("mkdir {disk} && mount -t tmpfs -o size=96m small {disk}")).run();
-    {
-        let mut policy = hoarding();
-        (policy["l2"]["path"], policy["nodeSelector"]) = (json!(disk), json!({"kubernetes.io/hostname": "node-b"}));
-        let scenario = Scenario::new("full-disk").with_policy_spec(policy);
-        let class = scenario.class(Storage::Local, Format::Block, &[]);
-        let [early, late] = ["early", "late"].map(|name| scenario.claim(name, &class, Format::Block).create());
-        let first = scenario.pod("first", Node::B, &[&early]).start();
-        first.write(&early);
+    let mut policy = hoarding();
+    (policy["l2"]["path"], policy["nodeSelector"]) = (json!(disk), json!({"kubernetes.io/hostname": "node-b"}));
+    let scenario = scenario.with_policy_spec(policy);
+    let class = scenario.class(Storage::Local, Format::Block, &[]);
+    let [early, late] = ["early", "late"].map(|name| scenario.claim(name, &class, Format::Block).create());
+    let first = scenario.pod("first", Node::B, &[&early]).start();
+    first.write(&early);
 
-        Node::B.shell(&format!("cat /dev/zero >{disk}/hog")).refused();
-        let second = scenario.pod("second", Node::B, &[&late]).start();
-        let written = [first.write_mib(&early, 48), second.write_mib(&late, 48)];
-        scenario.warning("early", "CacheDegraded");
-        first.delete();
-        second.delete();
-        for claim in [&early, &late] {
-            claim.await_unstaged();
-            scenario.kubectl("annotate --overwrite pvc").arg(&claim.name).arg("larder.dev/policy=none").run();
-        }
-        let reader = scenario.pod("reader", Node::B, &[&early, &late]).start();
-        assert_eq!([&early, &late].map(|claim| reader.read_mib(claim, 48)), written);
+    Node::B.shell(&format!("cat /dev/zero >{disk}/hog")).refused();
+    let second = scenario.pod("second", Node::B, &[&late]).start();
+    let written = [first.write_mib(&early, 48), second.write_mib(&late, 48)];
+    scenario.warning("early", "CacheDegraded");
+    first.delete();
+    second.delete();
+    for claim in [&early, &late] {
+        claim.await_unstaged();
+        scenario.kubectl("annotate --overwrite pvc").arg(&claim.name).arg("larder.dev/policy=none").run();
     }
+    let reader = scenario.pod("reader", Node::B, &[&early, &late]).start();
+    assert_eq!([&early, &late].map(|claim| reader.read_mib(claim, 48)), written);
+
+    patiently(kubectl("delete cachepolicy").arg(&scenario.name)).run();
     assert_eq!(Node::B.shell(&format!("ls {disk}")).run(), "hog");
     Node::B.shell(&format!("umount {disk} && rmdir {disk}")).run();
 }

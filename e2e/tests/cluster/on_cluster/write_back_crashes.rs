@@ -57,7 +57,7 @@ fn a_volume_leaves_its_node_only_once_clean_through_retries_and_a_restart() {
     assert!(scenario.warning("data", "Destaging").contains("bytes are left"));
     restart_plugin(Node::A);
     let heir = scenario.pod("heir", Node::B, &[&claim]).create();
-    assert!(scenario.warning("heir", "FailedMount").contains("node-a"));
+    assert!(scenario.warning("heir", "FailedMapVolume").contains("node-a"));
     let record = claim.record();
     assert_eq!((text(&record, "/spec/owner/node"), &record["spec"]["owner"]["leaving"]), ("node-a", &true.into()));
     assert!(record["status"]["statistics"]["dirtyBytes"].as_u64() > Some(0), "{record}");
