@@ -48,7 +48,7 @@ fn read_policy(path: &Path) -> anyhow::Result<PoolSettings> {
 }
 
 /// Each volume takes several descriptors, and the usual soft limit is 1024.
-pub fn allow_many_files() {
+fn allow_many_files() {
     let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
     let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
 }
@@ -79,19 +79,27 @@ pub fn run(args: EngineArgs) -> anyhow::Result<()> {
     }
     allow_many_files();
     keep_out_of_reclaim();
+    let is_external = args.keeper.is_some();
     let keeper = match args.keeper {
         Some(socket) => Keeper::external(socket, &policy.name),
         None => own_keeper(&state_dir)?,
     };
-    let mut settings = Settings::new(policy, state_dir, keeper);
+    let mut settings = Settings::new(policy, state_dir, keeper.clone());
     settings.host_root = args.host_root;
     settings.threads = args.threads.and_then(|threads| NonZero::new(threads.into()));
 
-    tokio::runtime::Builder::new_current_thread().enable_io().build()?.block_on(async {
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
         let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
         let engine = Engine::start(settings)?;
+        keeper.fetch_all();
+        let terminated = async {
+            terminate.recv().await;
+            if is_external {
+                crate::keeper::await_cover(&engine, &keeper).await;
+            }
+        };
         tokio::select! {
-            _ = terminate.recv() => {}
+            () = terminated => {}
             _ = interrupt.recv() => {}
         }
         engine.stop();

@@ -2,6 +2,7 @@
 
 mod cluster;
 mod engine;
+mod keeper;
 mod progress;
 mod report;
 mod volumes;
@@ -38,10 +39,10 @@ enum Command {
     /// In Kubernetes: serve the CSI controller
     CsiController(larder_csi_driver::ControllerArgs),
     /// In Kubernetes: serve the CSI node plugin
-    CsiNode(cluster::NodeArgs),
-    /// Hold an engine's descriptors while it restarts. Engines start this themselves.
+    CsiNode(larder_csi_driver::NodeArgs),
+    /// Hold an engine's descriptors while it restarts. A standalone engine starts this itself.
     #[command(hide = true)]
-    Keeper { socket: PathBuf },
+    Keeper(keeper::KeeperArgs),
 }
 
 #[derive(Args)]
@@ -60,8 +61,8 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Stats(args) => volumes::stats(args),
         Command::Operator(args) => cluster::serve(larder_operator::run(args)),
         Command::CsiController(args) => cluster::serve(larder_csi_driver::run_controller(args)),
-        Command::CsiNode(args) => cluster::node(args),
-        Command::Keeper { socket } => Ok(larder_export::serve_keeper(&socket, true)?),
+        Command::CsiNode(args) => cluster::serve(larder_csi_driver::run_node(args)),
+        Command::Keeper(args) => keeper::run(args),
     }
 }
 

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use larder_cache::{History, Pool};
 use larder_control::{ExportKind, SOCKET};
 use larder_crds::PoolSettings;
-use larder_export::{Keeper, Kind, Spec};
+use larder_export::{Keeper, Kind, POOL_MEMORY as MEMORY, Spec};
 use larder_io::{block_on, ring_unavailable};
 
 use crate::error::EngineError;
@@ -23,8 +23,6 @@ use crate::volume::OUTLINE;
 use crate::worker::{Node, WorkerHandle};
 use crate::{control, thaw, upkeep};
 
-/// The name under which the keeper holds the pool's memory.
-const MEMORY: &str = "pool-memory";
 const DEFAULT_THREADS: usize = 4;
 /// How long the control socket waits for attached volumes to be served again.
 const RESUME_PATIENCE: Duration = Duration::from_secs(5);
@@ -171,6 +169,11 @@ impl Engine {
         let saver = spawn("larder-save", move || upkeep::keep_saving(&node, &save))?;
         tracing::info!(policy = core.policy.name, threads = count, "the engine is ready");
         Ok(Self { core, listener, stop_upkeep: [stop_retrying, stop_saving, stop_thawing], saver })
+    }
+
+    /// Whether a volume is attached as a block device, which waits for the next engine.
+    pub fn has_devices(&self) -> bool {
+        self.core.registry.entries().iter().any(|entry| entry.record.export != ExportKind::Nbd)
     }
 
     /// Pauses the volumes and saves the cache, for a process that is about to exit. The volumes stay attached.

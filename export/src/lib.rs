@@ -16,7 +16,7 @@ use std::rc::Rc;
 use larder_io::{Disk, Op};
 
 pub use error::ExportError;
-pub use keeper::{Keeper, serve_keeper};
+pub use keeper::{Keeper, KeeperServer, POOL_MEMORY, serve_keeper};
 
 const TOKEN_DIGITS: usize = 32;
 

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use k8s_openapi::api::apps::v1::{ControllerRevision, DaemonSet};
-use k8s_openapi::api::core::v1::{Node, Pod, PodStatus, PodTemplateSpec, Taint};
+use k8s_openapi::api::core::v1::{ContainerStatus, Node, Pod, PodStatus, PodTemplateSpec, Taint};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::OwnerReference;
 use kube::ResourceExt;
 use larder_crds::names::{NODE_LABEL_PREFIX, POOL_LABEL};
@@ -118,7 +118,7 @@ pub enum Role {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum PodState {
-    /// Its process is not running, so it holds nothing.
+    /// None of its processes is running, so it holds nothing.
     Down,
     Unready,
     Ready,
@@ -153,13 +153,14 @@ impl PodView {
             None => return None,
         };
         let status = pod.status.clone().unwrap_or_default();
-        let container = status.container_statuses.iter().flatten().next().cloned().unwrap_or_default();
+        let containers = status.container_statuses.as_deref().unwrap_or_default();
+        let runs = |container: &ContainerStatus| container.state.as_ref().is_some_and(|state| state.running.is_some());
         let state = match status.phase.as_deref() {
             _ if pod.metadata.deletion_timestamp.is_some() => PodState::Terminating,
             Some("Succeeded") => PodState::Succeeded,
             Some("Failed") => PodState::Failed,
-            _ if container.ready => PodState::Ready,
-            _ if container.state.is_some_and(|state| state.running.is_some()) => PodState::Unready,
+            _ if !containers.is_empty() && containers.iter().all(|container| container.ready) => PodState::Ready,
+            _ if containers.iter().any(runs) => PodState::Unready,
             _ => PodState::Down,
         };
         Some(Self {
@@ -168,7 +169,7 @@ impl PodView {
             node: node_of(&pod)?,
             revision,
             state,
-            restarts: container.restart_count,
+            restarts: containers.iter().map(|container| container.restart_count).fold(0, i32::saturating_add),
             trouble: trouble(&status).filter(|_| matches!(state, PodState::Down | PodState::Unready)),
             unchanged_for: Duration::ZERO,
         })
@@ -190,7 +191,10 @@ fn trouble(status: &PodStatus) -> Option<String> {
     if let Some(unplaced) = conditions.find(|condition| condition.reason.as_deref() == Some("Unschedulable")) {
         return unplaced.message.clone();
     }
-    let container = status.container_statuses.as_ref()?.first()?;
+    status.container_statuses.iter().flatten().filter(|container| !container.ready).find_map(trouble_of)
+}
+
+fn trouble_of(container: &ContainerStatus) -> Option<String> {
     let state = container.state.as_ref()?;
     let exit = state.terminated.as_ref().or(container.last_state.as_ref().and_then(|last| last.terminated.as_ref()));
     match exit {
@@ -233,6 +237,14 @@ mod tests {
             assert_eq!(trouble(state, false).as_deref(), Some("it exited with code 3"));
         }
         assert_eq!(trouble(json!({"running": {}}), true), None);
+    }
+
+    #[test]
+    fn a_pod_whose_keeper_runs_is_not_down_though_its_plugin_is() {
+        let keeper = json!({"name": "keeper", "state": {"running": {}}, "ready": true});
+        let plugin = json!({"name": "node", "state": {"terminated": {"exitCode": 3}}, "restartCount": 2});
+        let pod = seen(json!({"nodeName": "a"}), json!({"containerStatuses": [keeper, plugin]}));
+        assert_eq!((pod.state, pod.restarts, pod.trouble.as_deref()), (PodState::Unready, 2, Some("it exited with code 3")));
     }
 
     #[test]

@@ -118,6 +118,16 @@ impl Keeper {
         names.into_iter().collect()
     }
 
+    /// Takes a copy of all that is kept, so that what is not in use yet outlives the keeper too.
+    pub fn fetch_all(&self) {
+        self.names().iter().for_each(|name| drop(self.fetch(name)));
+    }
+
+    /// Whether a keeper has all that this client has, and has agreed to stay until another client has fetched it.
+    pub fn ask_to_leave(&self) -> bool {
+        matches!(self.call(&mut self.0.state.lock(), || Action::Leave, None), Ok(Some(_)))
+    }
+
     /// Returns `None` if no keeper is running.
     fn call(&self, state: &mut State, action: impl Fn() -> Action, fd: Option<BorrowedFd>) -> Result<Option<Answer>> {
         self.ensure_watched(state);

@@ -36,6 +36,8 @@ pub enum Action {
     Release(String),
     /// Send the first name, or the one after this.
     Next(Option<String>),
+    /// The client is about to end, so stay until another has what it has. A keeper that is stopping refuses.
+    Leave,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -7,7 +7,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::thread;
 
-use larder_export::{ExportError, Keeper, Kind, serve_keeper};
+use larder_export::{ExportError, Keeper, KeeperServer, Kind, serve_keeper};
 use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketType};
 use rustix::process::{Pid, Signal, getsid, kill_process, test_kill_process};
 
@@ -115,6 +115,25 @@ fn a_lasting_keeper_makes_its_socket_again_and_is_not_displaced() {
     assert!(matches!(serve_keeper(&site.keeper_socket(), false), Err(ExportError::SocketInUse(_))));
     fs::remove_file(site.keeper_socket()).unwrap();
     wait_for("the socket", || site.another_client().names() == ["device"]);
+}
+
+#[test]
+fn an_engine_and_its_keeper_are_never_both_free_to_stop() {
+    let site = Site::without_keeper(Kind::Nbd);
+    let old = site.another_client();
+    old.deposit("device", something().as_fd());
+    assert!(!old.ask_to_leave(), "there is no keeper");
+
+    let keeper = KeeperServer::default();
+    let (serving, socket) = (keeper.clone(), site.keeper_socket());
+    thread::spawn(move || serving.serve(&socket, true));
+    wait_for("leave to go", || old.ask_to_leave());
+    assert_eq!(keeper.ask_to_stop(), Err("test".into()));
+    drop(old);
+
+    let new = site.another_client();
+    new.fetch_all();
+    assert_eq!((new.ask_to_leave(), keeper.ask_to_stop()), (false, Ok(())));
 }
 
 fn exchange(socket: &Path, request: &str) -> String {

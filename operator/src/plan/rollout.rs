@@ -1,8 +1,9 @@
 //! Restarts pods that were made from an old template.
 //!
-//! A volume outlives a restart of its engine or of its node's plugin, because each holds its descriptors while the other
-//! is away. It does not outlive both at once. So each DaemonSet is rolled one node at a time, and on a node the two
-//! take turns. The DaemonSet controller makes a new pod only once the old one is gone.
+//! A volume outlives a restart of its engine or of the keeper in the plugin's pod, because each holds its descriptors
+//! while the other is away. Each also waits for the other before it ends, but only for its grace period, and a new image
+//! may never start. So each DaemonSet is rolled one node at a time, and on a node the two take turns. The DaemonSet
+//! controller makes a new pod only once the old one is gone.
 
 use std::collections::BTreeSet;
 use std::time::Duration;

@@ -42,8 +42,8 @@ impl Workloads<'_> {
             // Not the policy's own selector: a change of that, or of a node, would stop engines that hold volumes.
             pod["nodeSelector"][format!("{NODE_LABEL_PREFIX}{}", pool.name)] = json!(SERVING);
         }
-        // The engine saves its index as it stops.
-        pod["terminationGracePeriodSeconds"] = json!(120);
+        // The engine serves on for up to 270 seconds while there is no keeper, and then saves its index.
+        pod["terminationGracePeriodSeconds"] = json!(300);
 
         let probe = |period: u32, failures: u32| {
             json!({

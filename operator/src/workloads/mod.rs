@@ -51,23 +51,28 @@ impl Workloads<'_> {
             "priorityClassName": self.settings.priority_class_name,
             "imagePullSecrets": self.settings.image_pull_secrets,
             "enableServiceLinks": false,
-            "containers": [{
-                "name": name,
-                "image": self.settings.image,
-                "imagePullPolicy": self.settings.image_pull_policy,
-                "command": ["larder"],
-                "args": args,
-                "securityContext": {"privileged": true, "runAsUser": 0},
-                "terminationMessagePolicy": "FallbackToLogsOnError",
-                "volumeMounts": [],
-            }],
+            "containers": [self.container(name, args)],
             "volumes": [],
         });
         // Without propagation, this pod's copy of a volume's mount would keep the device busy after it was unmounted.
         mount_host(&mut pod, "host", ("/", "Directory"), HOST_ROOT, "HostToContainer");
         mount_host(&mut pod, "state", (NODE_DIR, "DirectoryOrCreate"), NODE_DIR, "HostToContainer");
+        // The node's own, since a container's would lack the devices that are made after it has started.
         mount_host(&mut pod, "dev", ("/dev", "Directory"), "/dev", "None");
         pod
+    }
+
+    fn container(&self, name: &str, args: &[&str]) -> Value {
+        json!({
+            "name": name,
+            "image": self.settings.image,
+            "imagePullPolicy": self.settings.image_pull_policy,
+            "command": ["larder"],
+            "args": args,
+            "securityContext": {"privileged": true, "runAsUser": 0},
+            "terminationMessagePolicy": "FallbackToLogsOnError",
+            "volumeMounts": [],
+        })
     }
 }
 

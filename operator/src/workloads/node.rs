@@ -1,12 +1,15 @@
-//! The node plugin, which also keeps the engines' descriptors while they restart.
+//! The node plugin, and beside it the keeper, which holds the engines' descriptors while they restart.
 
 use k8s_openapi::api::apps::v1::DaemonSet;
-use larder_crds::names::{HOST_ROOT, KEEPER_SOCKET};
-use serde_json::json;
+use larder_crds::names::{HOST_ROOT, KEEPER_SOCKET, NODE_DIR};
+use serde_json::{Value, json};
 
 use super::{NODE_SET, Workloads, labels, mount_host};
 
 const HEALTH_PORT: u16 = 9808;
+
+/// The keeper stays for an engine that is away, and a kubelet may wait five minutes before it restarts one.
+const GRACE_SECONDS: u32 = 360;
 
 impl Workloads<'_> {
     pub fn node_plugin(&self) -> DaemonSet {
@@ -15,11 +18,11 @@ impl Workloads<'_> {
             "csi-node",
             &format!("--host-root={HOST_ROOT}"),
             &format!("--kubelet-dir={kubelet_dir}"),
-            &format!("--keeper={KEEPER_SOCKET}"),
             &format!("--health-address=0.0.0.0:{HEALTH_PORT}"),
         ];
         let mut pod = self.pod("node", &args);
         pod["serviceAccountName"] = json!(NODE_SET);
+        pod["terminationGracePeriodSeconds"] = json!(GRACE_SECONDS);
         mount_host(&mut pod, "kubelet", (kubelet_dir, "Directory"), kubelet_dir, "Bidirectional");
 
         let probe = |path: &str, period: u32, failures: u32| {
@@ -32,8 +35,19 @@ impl Workloads<'_> {
         container["env"] = json!([{"name": "NODE_NAME", "valueFrom": {"fieldRef": {"fieldPath": "spec.nodeName"}}}]);
         container["resources"] = json!(self.settings.node_resources);
         container["readinessProbe"] = probe("/readyz", 2, 5);
-        // Slow to kill: while an engine is down, this process is all that keeps its volumes alive.
+        // Slow to kill, since it may be in the middle of a long fsck.
         container["livenessProbe"] = probe("/healthz", 30, 10);
-        self.daemon_set(NODE_SET, &labels("node"), &json!({}), pod)
+        pod["containers"] = json!([container.take(), self.keeper()]);
+        self.daemon_set(NODE_SET, &labels("node"), &json!({"kubectl.kubernetes.io/default-container": "node"}), pod)
+    }
+
+    /// While an engine is down, this is all that keeps its volumes alive. So it shares no process, memory limit or probe
+    /// with the plugin, which runs fsck and can get stuck on those very volumes.
+    fn keeper(&self) -> Value {
+        let mut container = self.container("keeper", &["keeper", "--lasting", KEEPER_SOCKET]);
+        container["volumeMounts"] = json!([{"name": "state", "mountPath": NODE_DIR, "mountPropagation": "HostToContainer"}]);
+        // The memory that it holds is charged to the engine that filled it.
+        container["resources"] = json!({"requests": {"cpu": "5m", "memory": "16Mi"}});
+        container
     }
 }

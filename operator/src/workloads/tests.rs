@@ -72,3 +72,14 @@ fn no_pod_keeps_a_private_copy_of_a_volumes_mount() {
     }
     assert_eq!(propagation(&node, "/data/kubelet"), "Bidirectional");
 }
+
+#[test]
+fn the_plugin_and_the_engines_see_devices_that_appear_later() {
+    let node = build(|workloads| workloads.node_plugin())["spec"]["template"].take();
+    for pod in [node, engine_template(json!({}))] {
+        let container = &pod["spec"]["containers"][0];
+        let has = |list: &Value, pointer: &str| list.as_array().unwrap().iter().any(|it| it.pointer(pointer) == Some(&json!("/dev")));
+        assert!(has(&pod["spec"]["volumes"], "/hostPath/path") && has(&container["volumeMounts"], "/mountPath"));
+        assert_eq!(container["securityContext"]["privileged"], true);
+    }
+}
