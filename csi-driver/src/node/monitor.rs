@@ -32,10 +32,20 @@ const WRITE_EVERY: Duration = Duration::from_secs(30);
 /// An engine that is silent for less is only restarting.
 const RESTART_TIME: Duration = Duration::from_secs(30);
 
+/// A kubelet that restarts between a pod's end and the unstage never asks for it. Should it want a volume that was
+/// taken down after this long without a pod, publishing stages it again.
+const UNUSED_TIME: Duration = Duration::from_secs(60);
+
 /// The last time that a volume's status was brought up to date.
 struct Written {
     at: Instant,
     reason: Option<&'static str>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Sweep {
+    UnlessStaged,
+    UnlessPublished,
 }
 
 struct Monitor {
@@ -43,11 +53,14 @@ struct Monitor {
     written: HashMap<Id, Written>,
     /// When each pool that is silent now was first found so.
     silent: HashMap<String, Instant>,
+    /// When each staged volume that no pod has now was first found so.
+    unused: HashMap<Id, Instant>,
     node_checked: Option<Instant>,
 }
 
 pub async fn run(plugin: Arc<Plugin>, mirror: Mirror<CachedVolume>) {
-    let mut monitor = Monitor { plugin, written: HashMap::new(), silent: HashMap::new(), node_checked: None };
+    let (written, silent, unused) = Default::default();
+    let mut monitor = Monitor { plugin, written, silent, unused, node_checked: None };
     if mirror.wait_until_ready().await.is_ok() {
         loop {
             monitor.look(&mirror.state()).await;
@@ -66,6 +79,7 @@ impl Monitor {
         let owned: HashMap<Id, (&CachedVolume, &VolumeOwner)> =
             volumes.iter().filter_map(|v| Some((Id::parse(&v.name_any())?, (&**v, plugin.holding(v)?)))).collect();
         self.written.retain(|id, _| owned.contains_key(id));
+        self.unused.retain(|id, _| owned.contains_key(id));
         self.silent.retain(|pool, _| !pools.contains_key(pool.as_str()));
 
         let node_uid = if owned.is_empty() { None } else { self.node_uid().await };
@@ -78,7 +92,7 @@ impl Monitor {
             }
         }
         let attached = pools.values().flat_map(|stats| &stats.volumes).filter_map(|v| Id::parse(v.name.as_str()));
-        attached.filter(|id| !owned.contains_key(id)).for_each(|id| self.sweep(id));
+        attached.filter(|id| !owned.contains_key(id)).for_each(|id| self.sweep(id, Sweep::UnlessStaged));
         let answering = engines.iter().filter(|engine| pools.contains_key(engine.pool.as_str()));
         self.tidy(volumes, answering).await.unwrap_or_else(|error| tracing::warn!("{error}"));
     }
@@ -99,14 +113,15 @@ impl Monitor {
             // A volume that is being staged or unstaged would look broken.
             let Some(held) = plugin.locks.hold_if_free(id) else { return Ok(()) };
             let mounted = Staging(owner.staging_path.clone().into()).mounted().await?;
+            let is_unused = self.is_long_unused(id).await?;
             drop(held);
-            if mounted.is_none() && reachable {
-                self.sweep(id.clone());
+            if (mounted.is_none() || is_unused) && reachable {
+                self.sweep(id.clone(), if is_unused { Sweep::UnlessPublished } else { Sweep::UnlessStaged });
                 return Ok(());
             }
         } else if reachable {
             // The kubelet waits ever longer between its tries, and may have stopped asking.
-            self.sweep(id.clone());
+            self.sweep(id.clone(), Sweep::UnlessStaged);
         }
         if !reachable && self.silent.entry(owner.pool.clone()).or_insert_with(Instant::now).elapsed() < RESTART_TIME {
             return Ok(());
@@ -119,6 +134,14 @@ impl Monitor {
             return Ok(());
         }
         self.report(id, volume, &sighting).await
+    }
+
+    async fn is_long_unused(&mut self, id: &Id) -> Result<bool> {
+        if self.plugin.publications.any(id).await?.is_some() {
+            self.unused.remove(id);
+            return Ok(false);
+        }
+        Ok(self.unused.entry(id.clone()).or_insert_with(Instant::now).elapsed() >= UNUSED_TIME)
     }
 
     /// A new kind of trouble is written at once. All else waits its turn.
@@ -176,9 +199,9 @@ impl Monitor {
         Ok(())
     }
 
-    /// Lets go of a volume that is not staged here though it is owned or attached: the kubelet may never ask for that
+    /// Lets go of a volume that is not in use here though it is owned or attached: the kubelet may never ask for that
     /// after a reboot, a failed stage, or this node's return from being given up for lost.
-    fn sweep(&self, id: Id) {
+    fn sweep(&self, id: Id, when: Sweep) {
         let Some(held) = self.plugin.locks.hold_if_free(&id) else { return };
         let plugin = self.plugin.clone();
         tokio::spawn(async move {
@@ -186,6 +209,7 @@ impl Monitor {
             let swept = async {
                 let volume = plugin.volumes.get(&id).await?;
                 if let Some(owner) = volume.as_ref().and_then(|volume| plugin.holding(volume))
+                    && when == Sweep::UnlessStaged
                     && Staging(owner.staging_path.clone().into()).mounted().await?.is_some()
                 {
                     return Ok(());

@@ -21,18 +21,27 @@ impl Publications {
         Self { dir }
     }
 
-    /// Fails if a pod has the volume.
-    pub async fn forget_unless_mounted(&self, id: &Id) -> Result<()> {
+    /// Where a pod has the volume, if one does.
+    pub async fn any(&self, id: &Id) -> Result<Option<PathBuf>> {
         let targets = self.of(id);
-        blocking(move || {
+        blocking(move || -> Result<_, HostError> {
             for target in targets.paths()? {
                 if mount::at(&target)?.is_some() {
-                    return Err(Error::Published(target));
+                    return Ok(Some(target));
                 }
             }
-            Ok(targets.clear()?)
+            Ok(None)
         })
         .await
+    }
+
+    /// Fails if a pod has the volume.
+    pub async fn forget_unless_mounted(&self, id: &Id) -> Result<()> {
+        if let Some(target) = self.any(id).await? {
+            return Err(Error::Published(target));
+        }
+        let targets = self.of(id);
+        blocking(move || targets.clear()).await
     }
 
     fn of(&self, id: &Id) -> PathSet {
