@@ -30,6 +30,7 @@ use crate::Mode;
     printcolumn = r#"{"name":"Flush-Time","type":"integer","jsonPath":".status.statistics.flushSeconds"}"#,
     printcolumn = r#"{"name":"State","type":"string","jsonPath":".spec.state"}"#,
     printcolumn = r#"{"name":"Age","type":"date","jsonPath":".metadata.creationTimestamp"}"#,
+    printcolumn = r#"{"name":"Export","type":"string","jsonPath":".status.export","priority":1}"#,
     printcolumn = r#"{"name":"Problem","type":"string","jsonPath":".status.problem","priority":1}"#
 )]
 #[serde(rename_all = "camelCase")]
@@ -162,6 +163,12 @@ pub struct CachedVolumeStatus {
     /// How writes are cached, or `Uncached`. Absent while no node has the volume.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub mode: Option<String>,
+    /// How the kernel reaches the volume: `ublk` or `fuse`. Absent while no node has it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub export: Option<String>,
+    /// Why it has that export.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub export_reason: Option<String>,
     /// What is wrong with the volume now.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub problem: Option<String>,

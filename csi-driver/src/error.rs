@@ -105,6 +105,8 @@ pub enum Error {
         "the engine of pool {pool} does not answer on this node: see `kubectl get pods -A -l larder.dev/pool={pool}`"
     )]
     NoEngine { pool: String },
+    #[error("this node can't make a block device: {0}")]
+    NoBlockDevice(String),
     #[error("the engine of pool {pool}: {cause}")]
     Engine { pool: String, cause: ClientError },
     #[error("the API server: {0}")]
@@ -137,6 +139,7 @@ impl Error {
             | Self::OtherFilesystem { .. }
             | Self::NoFilesystem
             | Self::GrowsLater(_)
+            | Self::NoBlockDevice(_)
             | Self::BadPool(_) => Code::FailedPrecondition,
             Self::SourceOutOfReach(_) | Self::NotPlaced { .. } => Code::ResourceExhausted,
             Self::NoNode

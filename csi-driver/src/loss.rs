@@ -138,7 +138,8 @@ impl Orphans {
 
 /// The patch for the status of a volume that no node has. Its traffic stays, so that a finished pod can be asked about.
 pub fn idle_status() -> serde_json::Value {
-    json!({"mode": null, "problem": null, "statistics": {"dirtyBytes": 0, "dirtyAgeSeconds": 0, "flushSeconds": 0}})
+    let statistics = json!({"dirtyBytes": 0, "dirtyAgeSeconds": 0, "flushSeconds": 0});
+    json!({"mode": null, "export": null, "exportReason": null, "problem": null, "statistics": statistics})
 }
 
 #[cfg(test)]

@@ -47,6 +47,10 @@ spec:
     - jsonPath: .metadata.creationTimestamp
       name: Age
       type: date
+    - jsonPath: .status.export
+      name: Export
+      priority: 1
+      type: string
     - jsonPath: .status.problem
       name: Problem
       priority: 1
@@ -234,6 +238,14 @@ spec:
           status:
             nullable: true
             properties:
+              export:
+                description: "How the kernel reaches the volume: `ublk` or `fuse`. Absent while no node has it."
+                nullable: true
+                type: string
+              exportReason:
+                description: Why it has that export.
+                nullable: true
+                type: string
               mode:
                 description: How writes are cached, or `Uncached`. Absent while no node has the volume.
                 nullable: true

@@ -90,12 +90,16 @@ impl Engine {
         Ok(self.stats_soon().await?.volumes.into_iter().find(|volume| volume.name == id.in_engine()))
     }
 
-    /// The engine keeps the volume's old lines only if the origin proves that nobody has opened it since.
+    /// The engine keeps the volume's old lines only if the origin proves that nobody has opened it since. It also chooses
+    /// the kind of device. After an error the volume may be attached.
     pub async fn attach(&self, id: &Id, origin: String, owner: &VolumeOwner) -> Result<Attached> {
         let [l1_mode, l2_mode] = [owner.l1_mode, owner.l2_mode].map(|mode| Some(in_engine(mode.unwrap_or_default())));
-        let (export, plain) = (Some(ExportKind::Fuse), Attach::new(id.in_engine(), origin));
-        let attach = Attach { export, keep_cache: true, l1_mode, l2_mode, ..plain };
-        self.insist(move |client| client.attach(attach.clone())).await
+        let attach = Attach { keep_cache: true, l1_mode, l2_mode, ..Attach::new(id.in_engine(), origin) };
+        let attached = self.insist(move |client| client.attach(attach.clone())).await?;
+        if attached.export == ExportKind::Nbd {
+            return Err(Error::NoBlockDevice(self.stats().await?.pool.export_reason));
+        }
+        Ok(attached)
     }
 
     /// Succeeds only if the volume is certain not to be attached here.

@@ -1,6 +1,6 @@
 //! What a volume's status says, given what its engine says.
 
-use larder_control::{Mode, Stats, VolumeStats};
+use larder_control::{Mode, PoolStats, Stats, VolumeStats};
 use larder_crds::{CachedVolume, CachedVolumeStatus, VolumeOwner, VolumeStatistics};
 
 use super::Plugin;
@@ -82,6 +82,8 @@ impl Sighting<'_> {
         let live = self.served.filter(|served| served.fault.is_none());
         CachedVolumeStatus {
             mode: live.map(|live| mode(live.l1_mode, live.l2_mode)).or(old.mode),
+            export: live.map(|live| live.export.to_string()).or(old.export),
+            export_reason: live.zip(self.pool).map(|(live, all)| export_reason(live, &all.pool)).or(old.export_reason),
             problem: trouble.map(|trouble| clipped(&trouble.to_string()).into()),
             statistics: live.map(statistics).or(old.statistics),
         }
@@ -94,6 +96,16 @@ fn mode(l1: Mode, l2: Mode) -> String {
         (Mode::Exclude, Mode::Exclude) => UNCACHED_MODE.into(),
         (mode @ Mode::WriteBack, _) | (mode, Mode::Exclude) | (_, mode) => format!("{mode:?}"),
     }
+}
+
+/// The engine speaks of its choice for new volumes. One that it took over keeps the device that it has.
+fn export_reason(served: &VolumeStats, PoolStats { export, export_reason, .. }: &PoolStats) -> String {
+    let reason = match export.as_str() {
+        "" => "the engine does not say".into(),
+        same if same == served.export.to_string() => export_reason.clone(),
+        _ => format!("an earlier engine chose it; when next staged, the volume gets {export} ({export_reason})"),
+    };
+    clipped(&reason).into()
 }
 
 fn seconds(exact: f64) -> i64 {
@@ -146,6 +158,17 @@ mod tests {
         assert_eq!(report(json!({"destageError": "EIO"}), true, no_l2), (Some("DestageFailing"), 0));
         assert_eq!(report(json!({"fault": "gone"}), true, no_l2), (Some("VolumeFault"), 5));
         assert_eq!(report(json!({"fault": "gone", "dataLost": true}), true, no_l2), (Some("DirtyDataStranded"), 5));
+    }
+
+    #[test]
+    fn a_volume_that_was_taken_over_is_not_given_the_reason_for_another_export() {
+        let served = json!({"name": "db", "origin": "", "export": "fuse", "address": "", "size": 1, "parents": []});
+        let reason = |export: &str| {
+            let pool = from_value(json!({"export": export, "exportReason": "because"})).unwrap();
+            export_reason(&from_value(served.clone()).unwrap(), &pool)
+        };
+        assert_eq!(reason("fuse"), "because");
+        assert!(reason("ublk").ends_with("gets ublk (because)"));
     }
 
     #[test]
