@@ -2,8 +2,7 @@
 
 use serde_json::Value;
 
-use crate::cluster::{system, system_pod, text};
-use crate::{Claim, Command, Node, eventually};
+use crate::{Claim, Command, Container, Node};
 
 pub struct Engine {
     pub(crate) pool: String,
@@ -11,20 +10,17 @@ pub struct Engine {
 }
 
 impl Engine {
-    pub fn pod(&self) -> Value {
-        system_pod(&format!("larder.dev/pool={},app.kubernetes.io/component=engine", self.pool), self.node)
+    pub fn container(&self) -> Container {
+        let labels = format!("larder.dev/pool={},app.kubernetes.io/component=engine", self.pool);
+        Container { node: self.node, labels, name: "engine" }
     }
 
     pub fn exec(&self, words: &str) -> Command {
-        system(&format!("exec {} -- {words}", text(&self.pod(), "/metadata/name")))
-    }
-
-    fn ask_for_stats(&self) -> Command {
-        self.exec(&format!("larder stats --json --state-dir /var/lib/larder/pools/{}", self.pool))
+        self.container().exec(words)
     }
 
     pub fn stats(&self) -> Value {
-        self.ask_for_stats().json()
+        self.exec(&format!("larder stats --json --state-dir /var/lib/larder/pools/{}", self.pool)).json()
     }
 
     #[track_caller]
@@ -45,15 +41,5 @@ impl Engine {
     pub fn hits(&self, claim: &Claim<'_>) -> u64 {
         let stats = self.stats_of(claim);
         ["l1HitBytes", "l2HitBytes"].iter().map(|counter| stats[counter].as_u64().expect("a counter")).sum()
-    }
-
-    /// Sends the engine a signal, and waits until the kubelet has started another that serves.
-    #[track_caller]
-    pub fn restart_with(&self, signal: &str) {
-        let container = || text(&self.pod(), "/status/containerStatuses/0/containerID").replace("containerd://", "");
-        let old = container();
-        self.node.shell(&format!("ctr --namespace k8s.io tasks kill --signal {signal} {old}")).run();
-        eventually("the engine has restarted", container, |new| *new != old);
-        let _serving = eventually("the new engine serves", || self.ask_for_stats().attempt(), Result::is_ok);
     }
 }

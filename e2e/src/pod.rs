@@ -51,6 +51,17 @@ impl<'a> PodBuilder<'a> {
         self
     }
 
+    /// In place of one that waits for SIGTERM and ends.
+    pub fn script(mut self, script: &str) -> Self {
+        self.spec["containers"][0]["command"][2] = json!(script);
+        self
+    }
+
+    pub fn memory_limit(mut self, bytes: u64) -> Self {
+        self.spec["containers"][0]["resources"] = json!({"limits": {"memory": bytes.to_string()}});
+        self
+    }
+
     pub fn security_context(mut self, context: Value) -> Self {
         self.spec["securityContext"] = context;
         self
@@ -73,7 +84,7 @@ impl<'a> PodBuilder<'a> {
 
 /// The SHA-256 of a volume's data.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Digest(String);
+pub struct Digest(pub(crate) String);
 
 pub struct Pod<'a> {
     scenario: &'a Scenario,
@@ -127,8 +138,13 @@ impl<'a> Pod<'a> {
 
     #[track_caller]
     pub fn read_mib(&self, claim: &Claim<'_>, count: u64) -> Digest {
-        let script = format!("dd if={} bs=1M count={count} iflag=direct status=none | sha256sum", claim.file());
-        Digest(self.shell(&script).run())
+        self.digest(&format!("dd if={} bs=1M count={count} iflag=direct status=none", claim.file()))
+    }
+
+    /// Of what a pipeline prints.
+    #[track_caller]
+    pub fn digest(&self, pipeline: &str) -> Digest {
+        Digest(self.shell(&format!("{pipeline} | sha256sum")).run())
     }
 
     /// The size of the device, or of the filesystem.

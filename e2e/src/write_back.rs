@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use serde_json::{Value, json};
 
 use crate::cluster::{kubectl, state_dir, system, testbed, text};
-use crate::{Claim, Digest, Node, Pod, Scenario, eventually};
+use crate::{Claim, Digest, Format, Node, Pod, Scenario, Storage, eventually};
 
 const OUT_OF_SERVICE: &str = "node.kubernetes.io/out-of-service=nodeshutdown:NoExecute";
 
@@ -82,6 +82,25 @@ impl Node {
 }
 
 impl Scenario {
+    /// Adds a policy that allows write-back, and is slow to destage.
+    pub fn with_any_mode(self) -> Self {
+        self.with_policy_spec(
+            json!({"writeBack": {"idleDelay": "1m", "maxAge": "4m"}, "claimLimits": {"allowWriteBack": true}}),
+        )
+    }
+
+    /// Claims in write-through, in L1 write-back and in L2 write-back, each of another format.
+    pub fn claims_in_each_mode(&self, storage: Storage) -> [Claim<'_>; 3] {
+        let cases = [
+            ("through", Format::Xfs, "larder.dev/l2-mode", "WriteThrough"),
+            ("in-ram", Format::Block, "larder.dev/l1-mode", "WriteBack"),
+            ("on-disk", Format::Ext4, "larder.dev/l2-mode", "WriteBack"),
+        ];
+        cases.map(|(name, format, key, mode)| {
+            self.claim(name, &self.class(storage, format, &[]), format).also(key, mode).create()
+        })
+    }
+
     /// Waits until no file of the scenario's pool on the node is named after the volume, and no line is cached.
     #[track_caller]
     pub fn await_forgotten(&self, node: Node, volume: &str) {

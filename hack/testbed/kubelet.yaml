@@ -10,6 +10,9 @@ makeIPTablesUtilChains: false
 authentication: {anonymous: {enabled: true}, webhook: {enabled: false}}
 authorization: {mode: AlwaysAllow}
 
+# So that a pod's status shows what the driver says of its volumes.
+featureGates: {CSIVolumeHealth: true}
+
 # Take the machine as it is.
 cgroupDriver: cgroupfs
 failCgroupV1: false

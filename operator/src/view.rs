@@ -244,7 +244,10 @@ mod tests {
         let keeper = json!({"name": "keeper", "state": {"running": {}}, "ready": true});
         let plugin = json!({"name": "node", "state": {"terminated": {"exitCode": 3}}, "restartCount": 2});
         let pod = seen(json!({"nodeName": "a"}), json!({"containerStatuses": [keeper, plugin]}));
-        assert_eq!((pod.state, pod.restarts, pod.trouble.as_deref()), (PodState::Unready, 2, Some("it exited with code 3")));
+        assert_eq!(
+            (pod.state, pod.restarts, pod.trouble.as_deref()),
+            (PodState::Unready, 2, Some("it exited with code 3"))
+        );
     }
 
     #[test]

@@ -12,11 +12,14 @@ mod on_cluster {
     mod mounts;
     mod moves;
     mod full {
+        mod node_life;
         mod postgres;
+        mod upgrades;
     }
     mod operator;
     mod provisioning;
     // Tests start in the order of their names, and these wait for all others to end.
+    mod while_writing;
     mod whole_node;
     mod write_back_crashes;
 }

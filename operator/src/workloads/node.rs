@@ -45,7 +45,8 @@ impl Workloads<'_> {
     /// with the plugin, which runs fsck and can get stuck on those very volumes.
     fn keeper(&self) -> Value {
         let mut container = self.container("keeper", &["keeper", "--lasting", KEEPER_SOCKET]);
-        container["volumeMounts"] = json!([{"name": "state", "mountPath": NODE_DIR, "mountPropagation": "HostToContainer"}]);
+        container["volumeMounts"] =
+            json!([{"name": "state", "mountPath": NODE_DIR, "mountPropagation": "HostToContainer"}]);
         // The memory that it holds is charged to the engine that filled it.
         container["resources"] = json!({"requests": {"cpu": "5m", "memory": "16Mi"}});
         container

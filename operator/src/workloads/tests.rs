@@ -78,7 +78,9 @@ fn the_plugin_and_the_engines_see_devices_that_appear_later() {
     let node = build(|workloads| workloads.node_plugin())["spec"]["template"].take();
     for pod in [node, engine_template(json!({}))] {
         let container = &pod["spec"]["containers"][0];
-        let has = |list: &Value, pointer: &str| list.as_array().unwrap().iter().any(|it| it.pointer(pointer) == Some(&json!("/dev")));
+        let has = |list: &Value, pointer: &str| {
+            list.as_array().unwrap().iter().any(|it| it.pointer(pointer) == Some(&json!("/dev")))
+        };
         assert!(has(&pod["spec"]["volumes"], "/hostPath/path") && has(&container["volumeMounts"], "/mountPath"));
         assert_eq!(container["securityContext"]["privileged"], true);
     }

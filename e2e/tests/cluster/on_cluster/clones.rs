@@ -38,7 +38,7 @@ fn clones_fetch_their_parent_once_even_over_an_engine_restart_and_keep_their_wri
     assert!((1.0..=1.1).contains(&fetched));
 
     let private = eight.write(clones[0]);
-    scenario.engine(Node::A).restart_with("SIGTERM");
+    scenario.engine(Node::A).container().restart_with("SIGTERM");
 
     let ninth = claim("clone-9").restoring("golden").create();
     let fetched = share_fetched_by(&scenario.pod("ninth", Node::A, &[&ninth]).start(), &[&ninth], &parent);

@@ -2,29 +2,9 @@
 
 use std::fs;
 
-use larder_e2e::cluster::{apply, await_policy, kubectl, patiently, policy, system, system_pod, testbed, text};
-use larder_e2e::{Claim, Command, Format, Node, Pod, Scenario, Storage, eventually, hoarding};
+use larder_e2e::cluster::{apply, await_policy, kubectl, patiently, policy, testbed, text};
+use larder_e2e::{Claim, Format, Node, Pod, Scenario, Storage, eventually, hoarding};
 use serde_json::Value;
-
-fn plugin(node: Node) -> Value {
-    system_pod("app.kubernetes.io/component=node", node)
-}
-
-fn in_plugin(node: Node, script: &str) -> Command {
-    system(&format!("exec {} -- sh -c", text(&plugin(node), "/metadata/name"))).arg(script)
-}
-
-fn signal_plugin(node: Node, signal: &str) {
-    let container = text(&plugin(node), "/status/containerStatuses/0/containerID").replace("containerd://", "");
-    node.shell(&format!("ctr --namespace k8s.io tasks kill --all --signal {signal} {container}")).run();
-}
-
-fn restart_plugin(node: Node) {
-    let container = || plugin(node)["status"]["containerStatuses"][0].take();
-    let old = container()["containerID"].take();
-    signal_plugin(node, "KILL");
-    eventually("the plugin has restarted", container, |new| new["containerID"] != old && new["ready"] == true);
-}
 
 /// While this lives, no write to the slow disk ends.
 struct Stall;
@@ -55,7 +35,7 @@ fn a_volume_leaves_its_node_only_once_clean_through_retries_and_a_restart() {
     let stall = Stall::begin();
     pod.delete();
     assert!(scenario.warning("data", "Destaging").contains("bytes are left"));
-    restart_plugin(Node::A);
+    Node::A.plugin().restart_with("KILL");
     let heir = scenario.pod("heir", Node::B, &[&claim]).create();
     assert!(scenario.warning("heir", "FailedMapVolume").contains("node-a"));
     let record = claim.record();
@@ -79,13 +59,13 @@ fn a_filesystem_thaws_while_the_plugin_that_froze_it_does_not_run() {
     // Until its container is replaced, the plugin gets stuck just after a freeze.
     let wrapper =
         r#"printf '#!/bin/sh\n/usr/sbin/fsfreeze "$@" && touch /tmp/frozen && sleep 100' >/usr/local/bin/fsfreeze"#;
-    in_plugin(Node::A, &format!("{wrapper} && chmod +x /usr/local/bin/fsfreeze")).run();
+    Node::A.plugin().exec("sh -c").arg(format!("{wrapper} && chmod +x /usr/local/bin/fsfreeze")).run();
     let written = std::thread::scope(|threads| {
         threads.spawn(|| claim.snapshot("snapshot"));
-        let _frozen = eventually("it is frozen", || in_plugin(Node::A, "ls /tmp/frozen").attempt(), Result::is_ok);
-        signal_plugin(Node::A, "STOP");
+        let _frozen = eventually("it is frozen", || Node::A.plugin().exec("ls /tmp/frozen").attempt(), Result::is_ok);
+        Node::A.signal(&[(&Node::A.plugin(), "STOP")]);
         let written = pod.write(&claim);
-        restart_plugin(Node::A);
+        Node::A.plugin().restart_with("KILL");
         written
     });
     let restored = scenario.claim("restored", &class, Format::Ext4).restoring("snapshot").create();
