@@ -61,6 +61,11 @@ pub enum Error {
          node.kubernetes.io/out-of-service=nodeshutdown:NoExecute"
     )]
     OwnedElsewhere(String),
+    #[error(
+        "the volume stays on node {0} until the origin has its dirty data, so keep that node running: `kubectl get \
+         cachedvolumes -o wide` shows the progress"
+    )]
+    LeavingElsewhere(String),
     #[error(transparent)]
     Stranded(Box<Stranded>),
     #[error("the source can't be copied yet: {0}")]
@@ -131,6 +136,7 @@ impl Error {
             Self::Busy(_) => Code::Aborted,
             Self::InUse(_)
             | Self::OwnedElsewhere(_)
+            | Self::LeavingElsewhere(_)
             | Self::Stranded(_)
             | Self::WrongNode(_)
             | Self::Published(_)

@@ -107,7 +107,8 @@ impl Orphans {
     pub async fn free(&self, id: &Id, seen: CachedVolume) -> Result<CachedVolume> {
         let Some(owner) = &seen.spec.owner else { return Ok(seen) };
         if !self.nodes.has_lost(owner).await? {
-            return Err(Error::OwnedElsewhere(owner.node.clone()));
+            let error = if owner.leaving { Error::LeavingElsewhere } else { Error::OwnedElsewhere };
+            return Err(error(owner.node.clone()));
         }
         if !owner.may_be_dirty {
             return Ok(seen);

@@ -54,7 +54,7 @@ fn needs_attention(volume: &CachedVolume, nodes: &Mirror<Node>) -> bool {
 async fn attend(orphans: &Orphans, records: &Records<CachedVolume>, seen: Arc<CachedVolume>) -> Result<()> {
     let Some(id) = Id::parse(&seen.name_any()) else { return Ok(()) };
     match orphans.free(&id, records.ready(&id).await?).await {
-        Ok(_) | Err(Error::Stranded(_) | Error::OwnedElsewhere(_)) => Ok(()),
+        Ok(_) | Err(Error::Stranded(_) | Error::OwnedElsewhere(_) | Error::LeavingElsewhere(_)) => Ok(()),
         Err(error) => Err(error),
     }
 }

@@ -40,7 +40,7 @@ impl Plugin {
         }
         let waiting = |error| match error {
             // Only that node can flush it. The controller will hand it the errand.
-            Error::OwnedElsewhere(_) => Error::Busy(source.clone()),
+            Error::OwnedElsewhere(_) | Error::LeavingElsewhere(_) => Error::Busy(source.clone()),
             Error::Stranded(stranded) => Error::SourceStranded(stranded),
             error => error,
         };
