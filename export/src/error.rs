@@ -8,8 +8,20 @@ use std::path::{Path, PathBuf};
 pub enum ExportError {
     #[error("the token {0:?} is not 32 hexadecimal digits")]
     BadToken(String),
-    #[error("the fuse export needs root (CAP_SYS_ADMIN); the nbd export does not")]
-    NotPrivileged,
+    #[error("the {0} export needs root (CAP_SYS_ADMIN); the nbd export does not")]
+    NotPrivileged(&'static str),
+    #[error("the ublk export needs {need}, and this is Linux {release}; the fuse export does not")]
+    UnfitKernel { need: &'static str, release: String },
+    #[error("the ublk export needs {path}: {reason}; run `modprobe ublk_drv` on the host, or use the fuse export")]
+    NoUblk { path: &'static str, reason: io::Error },
+    #[error("the ublk export needs io_uring: {0}; allow it for this process, or use the fuse export")]
+    NoRing(io::Error),
+    #[error("the ublk export takes volumes of 512 bytes to 1 PiB, not of {0} bytes; use the fuse export")]
+    UblkSize(u64),
+    #[error("{0} was made by another version of Larder; run that version, or detach the volume and attach it again")]
+    OtherLayout(PathBuf),
+    #[error("the process that served {0} still holds it; end that process")]
+    StillServed(PathBuf),
     #[error("the fuse export needs {path}: {reason}; load the {module} module, and give a container the host's /dev")]
     NoDriver { path: &'static str, module: &'static str, reason: io::Error },
     #[error("{0} is mounted or open; unmount or close it first")]

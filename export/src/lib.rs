@@ -3,17 +3,19 @@
 //! An export serves a [`Disk`] from the worker thread that owns it, and is found again after a restart by the token in
 //! its [`Spec`]. The [`Keeper`] holds the descriptors that must outlive the process.
 
+mod apart;
 mod error;
 mod flight;
 mod fuse;
 mod keeper;
 mod nbd;
 mod socket;
+mod ublk;
 
 use std::path::PathBuf;
 use std::rc::Rc;
 
-use larder_io::{Disk, Op};
+use larder_io::{Disk, Op, unblock};
 
 pub use error::ExportError;
 pub use keeper::{Keeper, KeeperServer, POOL_MEMORY, serve_keeper};
@@ -22,6 +24,8 @@ const TOKEN_DIGITS: usize = 32;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
+    /// A block device of the kernel's ublk driver.
+    Ublk,
     /// A block device: a FUSE file under a loop device with direct I/O.
     Fuse,
     /// An NBD server on a Unix socket.
@@ -32,9 +36,16 @@ impl Kind {
     /// Says why this process cannot use the export, if it cannot.
     pub fn available(self) -> Result<(), ExportError> {
         match self {
+            Self::Ublk => ublk::available(),
             Self::Fuse => fuse::available(),
             Self::Nbd => Ok(()),
         }
+    }
+
+    /// The export and the token that one of the [`Keeper`]'s names stands for, if it stands for a device.
+    pub fn of_kept(name: &str) -> Option<(Self, &str)> {
+        let prefixes = [(Self::Ublk, ublk::KEPT_PREFIX), (Self::Fuse, fuse::KEPT_PREFIX)];
+        prefixes.into_iter().find_map(|(kind, prefix)| Some((kind, name.strip_prefix(prefix)?)))
     }
 }
 
@@ -49,6 +60,10 @@ pub struct Spec {
     pub dir: PathBuf,
     pub read_only: bool,
     pub keeper: Keeper,
+    /// Whether writes that were acknowledged before a restart may be lost along with what the keeper held.
+    ///
+    /// If not, a ublk device goes on even after the engine and the keeper have both died. No other export can.
+    pub writes_need_keeper: bool,
 }
 
 impl Spec {
@@ -62,7 +77,8 @@ impl Spec {
     }
 }
 
-/// A running export. Dropping it is like a crash: a device stays paused for as long as the keeper holds it.
+/// A running export. Dropping it is like a crash: a device stays paused, under `fuse` for as long as the keeper
+/// holds it. Start it again, or remove it, on the same thread or in another process.
 pub trait Export {
     /// The device's path, or an NBD URI.
     fn address(&self) -> String;
@@ -85,6 +101,7 @@ pub trait Export {
 pub async fn start(spec: &Spec, disk: Rc<dyn Disk>, previous: Option<&str>) -> Result<Box<dyn Export>, ExportError> {
     spec.check()?;
     Ok(match spec.kind {
+        Kind::Ublk => Box::new(ublk::start(spec, disk, previous).await?),
         Kind::Fuse => Box::new(fuse::start(spec, disk, previous).await?),
         Kind::Nbd => Box::new(nbd::start(spec, disk).await?),
     })
@@ -96,9 +113,9 @@ pub async fn start(spec: &Spec, disk: Rc<dyn Disk>, previous: Option<&str>) -> R
 pub async fn remove(spec: &Spec) -> Result<(), ExportError> {
     spec.check()?;
     let spec = spec.clone();
-    larder_io::unblock(move || match spec.kind {
-        Kind::Fuse => fuse::remove(&spec),
-        Kind::Nbd => nbd::remove(&spec),
-    })
-    .await
+    match spec.kind {
+        Kind::Ublk => ublk::remove(&spec).await,
+        Kind::Fuse => unblock(move || fuse::remove(&spec)).await,
+        Kind::Nbd => unblock(move || nbd::remove(&spec)).await,
+    }
 }

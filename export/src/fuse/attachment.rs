@@ -25,7 +25,7 @@ pub struct Attachment {
 impl Attachment {
     pub fn new(spec: &Spec) -> Self {
         let marker = spec.dir.join(format!("{}.paused", spec.token));
-        Self { name: format!("larder-{}", spec.token), keeper: spec.keeper.clone(), marker }
+        Self { name: format!("{}{}", super::KEPT_PREFIX, spec.token), keeper: spec.keeper.clone(), marker }
     }
 
     pub fn deposit(&self, connection: BorrowedFd<'_>) {

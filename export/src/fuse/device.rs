@@ -10,9 +10,9 @@ use std::time::{Duration, Instant};
 use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
 
-use super::apart::apart;
 use super::ioctl::{Control, Node};
 use super::sysfs::Number;
+use crate::apart::apart;
 use crate::error::{Context, ExportError, Result};
 
 /// Each attempt is lost only to another program that wins one.

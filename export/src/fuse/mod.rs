@@ -4,7 +4,6 @@
 //! wait in the kernel. When nobody does they fail, and that device never works again.
 
 mod abi;
-mod apart;
 mod attachment;
 mod channel;
 mod device;
@@ -31,6 +30,8 @@ use crate::error::{Context, ExportError, Result};
 use crate::{Export, Spec};
 
 const FUSE_DEVICE: &str = "/dev/fuse";
+/// Before the token, in the name of the FUSE file and of its connection at the keeper.
+pub const KEPT_PREFIX: &str = "larder-";
 
 pub struct FuseExport {
     attachment: Attachment,

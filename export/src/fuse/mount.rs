@@ -14,7 +14,7 @@ use crate::error::{Context, ExportError, Result};
 
 pub fn available() -> Result<()> {
     if !capabilities(None).is_ok_and(|held| held.effective.contains(CapabilitySet::SYS_ADMIN)) {
-        return Err(ExportError::NotPrivileged);
+        return Err(ExportError::NotPrivileged("fuse"));
     }
     open_driver(FUSE_DEVICE, "fuse")?;
     open_driver(LOOP_CONTROL, "loop")?;

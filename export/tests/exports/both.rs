@@ -28,6 +28,13 @@ macro_rules! on_every_export {
                 super::block_on(super::$behaviour(&mut super::Site::new(super::Kind::Fuse)));
             })*
         }
+        mod in_guest {
+            $(#[test]
+            #[ignore = "needs the QEMU guest, for ublk"]
+            fn $behaviour() {
+                super::block_on(super::$behaviour(&mut super::Site::new(super::Kind::Ublk)));
+            })*
+        }
     };
 }
 
@@ -239,17 +246,25 @@ async fn a_token_cannot_be_a_path(site: &mut Site) {
     assert!(matches!(larder_export::remove(&site.spec).await, Err(ExportError::BadToken(_))));
 }
 
-#[test]
-#[ignore = "needs root, FUSE, loop devices and fio"]
-fn fio_reads_back_what_it_wrote() {
-    for kind in [Kind::Fuse, Kind::Nbd] {
+mod fio {
+    use super::*;
+
+    crate::support::on_every_device!["needs root, FUSE, loop devices and fio": reads_back_what_it_wrote];
+
+    #[test]
+    #[ignore = "needs fio"]
+    fn reads_back_what_it_wrote_over_nbd() {
+        reads_back_what_it_wrote(Kind::Nbd);
+    }
+
+    fn reads_back_what_it_wrote(kind: Kind) {
         let site = Site::new(kind);
         block_on(async {
             let disk = Ram::new(vec![0; 48 * MIB]);
             disk.hits_below.set(24 * MIB as u64);
             let export = site.start(disk).await;
             let target = match kind {
-                Kind::Fuse => ["--ioengine=libaio".into(), format!("--filename={}", export.address())],
+                Kind::Ublk | Kind::Fuse => ["--ioengine=libaio".into(), format!("--filename={}", export.address())],
                 Kind::Nbd => ["--ioengine=nbd".into(), format!("--uri={}", export.address())],
             };
             let job = "--name=verify --direct=1 --rw=randwrite --bssplit=512/30:4k/40:68k/25:3m/5 --iodepth=32 \

@@ -12,12 +12,21 @@ use larder_io::block_on;
 use larder_io::testing::{exercise, random_bytes};
 
 use crate::support::process::Process;
-use crate::support::{MIB, Site, attribute, connect, delete_device, wait_for};
+use crate::support::{MIB, Site, attribute, connect, delete_device, on_every_device, wait_for};
 
-const SIZE: usize = 4 * MIB;
+on_every_device![
+    "needs root, FUSE, loop devices and Linux 6.9":
+    restarts_in_any_order_fail_no_request_and_leak_nothing,
+    an_engine_killed_while_it_starts_or_stops_dies_and_the_next_one_works,
+    a_dead_device_comes_back_only_once_it_is_closed,
+    removing_a_paused_device_fails_the_requests_that_wait,
+    an_engine_killed_while_it_grows_a_device_dies_and_leaves_it_whole,
+];
 
-fn site_with_disk() -> Site {
-    let site = Site::without_keeper(Kind::Fuse);
+pub const SIZE: usize = 4 * MIB;
+
+pub fn site_with_disk(kind: Kind) -> Site {
+    let site = Site::without_keeper(kind);
     fs::write(site.root.path().join("disk"), random_bytes(0, SIZE)).unwrap();
     site
 }
@@ -28,12 +37,9 @@ fn counter(device: &str, field: usize) -> u64 {
 }
 
 const WRITES_DONE: usize = 4;
-const IN_FLIGHT: usize = 8;
 
-#[test]
-#[ignore = "needs root, FUSE, loop devices and Linux 6.9"]
-fn restarts_in_any_order_fail_no_request_and_leak_nothing() {
-    let site = site_with_disk();
+fn restarts_in_any_order_fail_no_request_and_leak_nothing(kind: Kind) {
+    let site = site_with_disk(kind);
     let mut keeper = Process::keeper(&site);
     let empty = keeper.descriptors().len();
     let (mut engine, device) = Process::engine(&site, None);
@@ -78,10 +84,8 @@ fn restarts_in_any_order_fail_no_request_and_leak_nothing() {
     assert!(fs::read(site.root.path().join("disk")).unwrap() == expected);
 }
 
-#[test]
-#[ignore = "needs root, FUSE, loop devices and Linux 6.9"]
-fn an_engine_killed_while_it_starts_or_stops_dies_and_the_next_one_works() {
-    let site = site_with_disk();
+fn an_engine_killed_while_it_starts_or_stops_dies_and_the_next_one_works(kind: Kind) {
+    let site = site_with_disk(kind);
     let _keeper = Process::keeper(&site);
     let mut rng = fastrand::Rng::with_seed(1);
     for _ in 0..40 {
@@ -96,11 +100,10 @@ fn an_engine_killed_while_it_starts_or_stops_dies_and_the_next_one_works() {
     assert_eq!(site.traces(), [""; 0]);
 }
 
-#[test]
-#[ignore = "needs root, FUSE and loop devices"]
-fn a_dead_device_comes_back_only_once_it_is_closed() {
-    let site = site_with_disk();
-    let device = format!("/dev/loop{}", fastrand::u32(50_000..100_000));
+fn a_dead_device_comes_back_only_once_it_is_closed(kind: Kind) {
+    let site = site_with_disk(kind);
+    let number = fastrand::u32(50_000..100_000);
+    let device = if kind == Kind::Fuse { format!("/dev/loop{number}") } else { format!("/dev/ublkb{number}p1") };
     let (engine, _) = Process::engine(&site, Some(&device));
     let user = File::open(&device).unwrap();
     engine.kill();
@@ -120,28 +123,31 @@ fn a_dead_device_comes_back_only_once_it_is_closed() {
         engine.kill();
     }
     block_on(larder_export::remove(&site.spec)).unwrap();
-    delete_device(&device);
+    if kind == Kind::Fuse {
+        delete_device(&device);
+    }
 }
 
-#[test]
-#[ignore = "needs root, FUSE and loop devices"]
-fn removing_a_paused_device_fails_the_requests_that_wait() {
-    let site = site_with_disk();
+fn removing_a_paused_device_fails_the_requests_that_wait(kind: Kind) {
+    let site = site_with_disk(kind);
     let _keeper = Process::keeper(&site);
     let (engine, device) = Process::engine(&site, None);
     engine.finish("suspend");
-    let address = device.clone();
-    let reader = thread::spawn(move || fs::read(address));
-    wait_for("the read to wait", || counter(&device, IN_FLIGHT) > 0);
+    let (file, (tell, told)) = (File::open(&device).unwrap(), std::sync::mpsc::channel());
+    let reader = thread::spawn(move || {
+        tell.send(rustix::thread::gettid().as_raw_nonzero()).unwrap();
+        file.read_exact_at(&mut [0; 512], MIB as u64)
+    });
+    // A paused ublk device counts no request as in flight.
+    let state = format!("/proc/self/task/{}/stat", told.recv().unwrap());
+    wait_for("the read to wait", || fs::read_to_string(&state).unwrap().contains(") D "));
     block_on(larder_export::remove(&site.spec)).unwrap();
     assert_eq!(reader.join().unwrap().unwrap_err().raw_os_error(), Some(libc::EIO));
     wait_for("the device to vanish", || site.traces().is_empty());
 }
 
-#[test]
-#[ignore = "needs root, FUSE, loop devices and Linux 6.9"]
-fn an_engine_killed_while_it_grows_a_device_dies_and_leaves_it_whole() {
-    let site = site_with_disk();
+fn an_engine_killed_while_it_grows_a_device_dies_and_leaves_it_whole(kind: Kind) {
+    let site = site_with_disk(kind);
     let _keeper = Process::keeper(&site);
     let (mut engine, device) = Process::engine(&site, None);
     let sectors = || fs::read_to_string(attribute(&device, "size")).unwrap().trim().parse::<u64>().unwrap();

@@ -3,8 +3,10 @@
 #![allow(clippy::unwrap_used)]
 
 mod both;
+mod devices;
 mod fuse;
 mod handover;
 mod keeper;
 mod nbd;
 mod support;
+mod ublk;

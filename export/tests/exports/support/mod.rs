@@ -23,6 +23,27 @@ pub const MIB: usize = 1 << 20;
 pub const PATIENCE: Duration = Duration::from_secs(60);
 const POLL: Duration = Duration::from_millis(2);
 
+/// Makes each function of a [`Kind`] a test on `fuse`, and another on `ublk`.
+macro_rules! on_every_device {
+    ($needs:literal: $($behaviour:ident),* $(,)?) => {
+        mod fuse {
+            $(#[test]
+            #[ignore = $needs]
+            fn $behaviour() {
+                super::$behaviour(larder_export::Kind::Fuse);
+            })*
+        }
+        mod in_guest {
+            $(#[test]
+            #[ignore = "needs the QEMU guest, for ublk"]
+            fn $behaviour() {
+                super::$behaviour(larder_export::Kind::Ublk);
+            })*
+        }
+    };
+}
+pub(crate) use on_every_device;
+
 /// A state directory with a keeper and one token, all removed when it is dropped.
 pub struct Site {
     pub spec: Spec,
@@ -61,7 +82,7 @@ impl Site {
         larder_export::start(&self.spec, disk, None).await.unwrap()
     }
 
-    /// The loop devices, kept descriptors and files that exist for the token.
+    /// The devices, kept descriptors and files that exist for the token.
     pub fn traces(&self) -> Vec<String> {
         let files = fs::read_dir(&self.spec.dir).into_iter().flatten();
         let files = files.map(|file| file.unwrap().path().display().to_string());
@@ -69,6 +90,11 @@ impl Site {
     }
 
     pub fn devices(&self) -> Vec<String> {
+        if self.spec.kind == Kind::Ublk {
+            // The guest runs one test at a time, and has no devices of its own.
+            let names = fs::read_dir("/sys/class/ublk-char").unwrap().map(|entry| entry.unwrap().file_name());
+            return names.map(|name| format!("/dev/{}p1", name.to_str().unwrap().replace("ublkc", "ublkb"))).collect();
+        }
         let names = fs::read_dir("/sys/block").into_iter().flatten();
         let devices = names.map(|entry| format!("/dev/{}", entry.unwrap().file_name().display()));
         let file = |device: &String| fs::read_to_string(attribute(device, "loop/backing_file")).unwrap_or_default();
@@ -84,11 +110,15 @@ impl Drop for Site {
 
 pub fn spec(kind: Kind, root: &Path, token: String) -> Spec {
     let keeper = Keeper::external(root.join("keeper.sock"), "test");
-    Spec { kind, token, dir: root.join("exports"), read_only: false, keeper }
+    Spec { kind, token, dir: root.join("exports"), read_only: false, keeper, writes_need_keeper: true }
 }
 
 pub fn attribute(device: &str, name: &str) -> PathBuf {
-    Path::new("/sys/block").join(device.trim_start_matches("/dev/")).join(name)
+    Path::new("/sys/class/block").join(device.trim_start_matches("/dev/")).join(name)
+}
+
+pub fn setting(device: &str, name: &str) -> String {
+    fs::read_to_string(attribute(device, name)).unwrap().trim().to_owned()
 }
 
 /// The export as its users see it: a block device with direct I/O, or an NBD server.

@@ -10,6 +10,7 @@ use std::{io, thread};
 use crate::error::{Context, Result};
 
 const AFTER_STDIO: u32 = 3;
+const DEVICES: &str = "a device in /dev";
 
 /// Blocks while `job` runs on a thread that has only the standard streams and `keep`.
 ///
@@ -24,12 +25,12 @@ pub unsafe fn apart<T: Send>(keep: Option<BorrowedFd<'_>>, job: impl FnOnce() ->
             close_range(AFTER_STDIO.max(keep + 1), u32::MAX, libc::CLOSE_RANGE_UNSHARE)
                 .and_then(|()| if keep > AFTER_STDIO { close_range(AFTER_STDIO, keep - 1, 0) } else { Ok(()) })
         };
-        closed.context("use close_range, from Linux 5.9, for", super::FUSE_DEVICE)?;
+        closed.context("use close_range, from Linux 5.9, for", DEVICES)?;
         job()
     };
     thread::scope(|scope| {
-        let thread = thread::Builder::new().name("loop-setup".into()).spawn_scoped(scope, isolated);
-        let ended = thread.context("start a thread for", super::FUSE_DEVICE)?.join();
+        let thread = thread::Builder::new().name("device-setup".into()).spawn_scoped(scope, isolated);
+        let ended = thread.context("start a thread for", DEVICES)?.join();
         ended.unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     })
 }
