@@ -41,9 +41,11 @@ fn mode(text: &str) -> serde_json::Result<Mode> {
 
 #[derive(Clone, Copy, ValueEnum)]
 enum Export {
-    /// fuse if the engine can, and otherwise nbd
+    /// The first of the others that the engine can use
     Auto,
-    /// A block device. The engine needs root.
+    /// A block device of the ublk driver. The engine needs root and Linux 6.12.
+    Ublk,
+    /// A loop device. The engine needs root.
     Fuse,
     /// An NBD server on a Unix socket
     Nbd,
@@ -94,6 +96,7 @@ pub fn attach(args: AttachArgs) -> anyhow::Result<()> {
     let AttachArgs { name, origin, parent_id, export, keep_cache, l1_mode, l2_mode, state_dir } = args;
     let export = match export {
         Export::Auto => None,
+        Export::Ublk => Some(ExportKind::Ublk),
         Export::Fuse => Some(ExportKind::Fuse),
         Export::Nbd => Some(ExportKind::Nbd),
     };

@@ -84,6 +84,7 @@ pub enum Mode {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum ExportKind {
+    Ublk,
     Fuse,
     Nbd,
 }
@@ -91,6 +92,7 @@ pub enum ExportKind {
 impl fmt::Display for ExportKind {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(match self {
+            Self::Ublk => "ublk",
             Self::Fuse => "fuse",
             Self::Nbd => "nbd",
         })

@@ -105,9 +105,9 @@ fn fail_stray_devices(node: &Node, records: &[VolumeRecord]) {
         if [Keeper::DIRTY, OUTLINE].iter().any(|prefix| name.starts_with(prefix)) {
             node.keeper.release(&name);
         }
-        let Some(token) = name.strip_prefix("larder-").map(str::to_owned) else { continue };
-        let spec =
-            Spec { kind: Kind::Fuse, token, dir: node.state.exports(), read_only: false, keeper: node.keeper.clone() };
+        let Some((kind, token)) = Kind::of_kept(&name) else { continue };
+        let (token, dir, keeper) = (token.to_owned(), node.state.exports(), node.keeper.clone());
+        let spec = Spec { kind, token, dir, read_only: false, keeper, writes_need_keeper: true };
         if let Err(error) = block_on(larder_export::remove(&spec)) {
             tracing::warn!(%error, "cannot remove a device whose record is lost");
         }

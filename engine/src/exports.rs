@@ -6,10 +6,11 @@ use larder_export::Kind;
 use crate::error::VolumeError;
 
 /// Best first. NBD, which is always there, comes after them.
-const BLOCK_DEVICES: [ExportKind; 1] = [ExportKind::Fuse];
+const BLOCK_DEVICES: [ExportKind; 2] = [ExportKind::Ublk, ExportKind::Fuse];
 
 pub fn kind(export: ExportKind) -> Kind {
     match export {
+        ExportKind::Ublk => Kind::Ublk,
         ExportKind::Fuse => Kind::Fuse,
         ExportKind::Nbd => Kind::Nbd,
     }

@@ -81,7 +81,9 @@ impl Served {
 impl Worker {
     fn spec(&self, record: &VolumeRecord, read_only: bool) -> Spec {
         let (dir, keeper) = (self.node.state.exports(), self.node.keeper.clone());
-        Spec { kind: kind(record.export), token: record.token.clone(), dir, read_only, keeper }
+        // Without its outline, damage to the unsynced end of a log on L2 would pass for a tear.
+        let writes_need_keeper = record.ram_log.is_some() || record.disk_log.is_some();
+        Spec { kind: kind(record.export), token: record.token.clone(), dir, read_only, keeper, writes_need_keeper }
     }
 
     /// A volume's record as it is on disk, where an attempt that failed may have added to it.
