@@ -49,7 +49,9 @@ fn without_root_auto_gives_an_nbd_uri_and_fuse_says_why_not() {
     host.start_with(|command| {
         command.uid(NOBODY).gid(NOBODY);
     });
-    assert!(refused(host.larder(&["attach", "v", "--origin", &path, "--export", "fuse"])).contains("root"));
+    for export in ["ublk", "fuse"] {
+        assert!(refused(host.larder(&["attach", "v", "--origin", &path, "--export", export])).contains("root"));
+    }
     let pool = host.stats().pool;
     assert!(pool.export == "nbd" && pool.export_reason.contains("root"), "{pool:?}");
     let address = host.attach("v", &path, "auto", &[]);

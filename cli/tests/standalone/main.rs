@@ -5,6 +5,7 @@ mod bad_input;
 mod cache_disk;
 mod clones;
 mod host;
+mod in_guest;
 mod kills;
 mod limits;
 mod model;

@@ -17,10 +17,10 @@ const SIZE: usize = 8 * MIB;
 /// Nothing goes down unless somebody asks.
 pub const LAZY: &str =
     "{l1: {size: 16Mi}, l2: {path: DIR/l2, size: 64Mi, mode: WriteBack}, writeBack: {idleDelay: 10m, maxAge: 1h}}";
-const EAGER: &str = "{l1: {size: 8Mi}, l2: {path: DIR/l2, size: 16Mi}, writeBack: {idleDelay: 20ms}}";
-const IN_RAM: &[&str] = &["--l1-mode", "WriteBack", "--l2-mode", "WriteThrough"];
-const ON_DISK: &[&str] = &["--l2-mode", "WriteBack"];
-const IN_BOTH: &[&str] = &["--l1-mode", "WriteBack", "--l2-mode", "WriteBack"];
+pub const EAGER: &str = "{l1: {size: 8Mi}, l2: {path: DIR/l2, size: 16Mi}, writeBack: {idleDelay: 20ms}}";
+pub const IN_RAM: &[&str] = &["--l1-mode", "WriteBack", "--l2-mode", "WriteThrough"];
+pub const ON_DISK: &[&str] = &["--l2-mode", "WriteBack"];
+pub const IN_BOTH: &[&str] = &["--l1-mode", "WriteBack", "--l2-mode", "WriteBack"];
 
 fn backlog(host: &Host) -> Backlog {
     host.stats().volumes.remove(0).backlog
