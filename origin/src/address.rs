@@ -19,6 +19,11 @@ pub enum Address {
         root: PathBuf,
         volume: Name,
     },
+    /// A block device that is [lent](crate::loan) by whoever listens on `socket`.
+    Lent {
+        socket: PathBuf,
+        key: Name,
+    },
 }
 
 impl FromStr for Address {
@@ -36,6 +41,12 @@ impl FromStr for Address {
             Some(("nbd", rest)) => NbdAddress::parse_tcp(rest).map(Self::Nbd).map_err(bad),
             Some(("nbd+unix", rest)) => NbdAddress::parse_unix(rest).map(Self::Nbd).map_err(bad),
             Some(("nbds" | "nbds+unix", _)) => Err(bad("NBD over TLS is not supported: use nbd:// or nbd+unix://")),
+            Some(("lent", rest)) => match rest.rsplit_once('/') {
+                Some((socket, key)) if socket.starts_with('/') => {
+                    Ok(Self::Lent { socket: socket.into(), key: key.parse()? })
+                }
+                _ => Err(bad("write lent:SOCKET/KEY, where SOCKET is an absolute path")),
+            },
             Some(("directory", rest)) => match rest.rsplit_once('/') {
                 Some((root, volume)) if root.starts_with('/') => {
                     Ok(Self::Directory { root: root.into(), volume: volume.parse()? })
@@ -54,6 +65,7 @@ impl fmt::Display for Address {
             Self::Path(path) => path.display().fmt(f),
             Self::Nbd(address) => address.fmt(f),
             Self::Directory { root, volume } => write!(f, "directory:{}/{volume}", root.display()),
+            Self::Lent { socket, key } => write!(f, "lent:{}/{key}", socket.display()),
         }
     }
 }

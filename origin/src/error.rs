@@ -40,6 +40,8 @@ pub enum OriginError {
     /// Given to [`open`](crate::open) as `resume`, `consent` goes on with the same lease, as after a power cut.
     #[error("a sync of {volume} failed, so writes since its last flush may be lost: detach it and attach it again")]
     SyncFailed { volume: String, consent: String },
+    #[error("the device can't be had yet: {0}")]
+    NotLent(String),
     #[error("only directory origins have snapshots")]
     NoSnapshots,
     #[error("the origin has {size} bytes and Larder cannot enlarge it: grow it to {wanted} bytes first")]
@@ -67,7 +69,7 @@ impl OriginError {
             | Self::NoSnapshots
             | Self::CannotGrow { .. } => ErrorKind::Invalid,
             Self::NotFound { .. } | Self::Nbd { cause: HandshakeError::UnknownExport, .. } => ErrorKind::NotFound,
-            Self::Busy { .. } | Self::TakenOver { .. } => ErrorKind::Busy,
+            Self::Busy { .. } | Self::NotLent(_) | Self::TakenOver { .. } => ErrorKind::Busy,
             Self::SyncFailed { .. }
             | Self::Damaged { .. }
             | Self::NewerFormat { .. }

@@ -18,6 +18,7 @@ pub use directory::{MAX_SIZE, SnapshotInfo, Store, VolumeInfo};
 pub use error::{ErrorKind, OriginError};
 pub use name::Name;
 pub use nbd::{HandshakeError, NbdAddress};
+pub use path::loan;
 
 /// A [`Disk`] that holds a volume's only lasting copy.
 pub trait Origin: Disk {
@@ -60,6 +61,7 @@ pub async fn open(address: &Address, resume: Option<&str>) -> Result<Rc<dyn Orig
     Ok(match address {
         Address::Path(path) => Rc::new(path::PathOrigin::open(path, resume).await?),
         Address::Nbd(address) => Rc::new(nbd::NbdOrigin::open(address, nbd::Patience::default()).await?),
+        Address::Lent { socket, key } => Rc::new(path::PathOrigin::borrow(socket, key, resume).await?),
         Address::Directory { root, volume } => directory::open(root, volume, resume).await?,
     })
 }

@@ -2,11 +2,12 @@
 
 mod identity;
 mod lease;
+pub mod loan;
 
 use std::cell::{Cell, RefCell};
 use std::fs::{self, File};
 use std::io;
-use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
+use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
@@ -16,7 +17,7 @@ use rustix::fs::OFlags;
 pub use self::identity::contents_stamp;
 use crate::error::{CLOSED, Context, OriginError, Result};
 use crate::lock::{OWNER_WAIT, try_lock, while_busy};
-use crate::{Origin, check_size};
+use crate::{Name, Origin, check_size};
 
 pub struct PathOrigin {
     path: PathBuf,
@@ -39,6 +40,32 @@ impl PathOrigin {
     pub async fn open(path: &Path, resume: Option<&str>) -> Result<Self> {
         let (owned, resume) = (path.to_owned(), resume.map(str::to_owned));
         let (file, facts) = unblock(move || while_busy(OWNER_WAIT, || claim(&owned, resume.as_deref()))).await?;
+        Self::over(path, file, facts)
+    }
+
+    /// A loan's turn serves as both lease and stamp.
+    pub async fn borrow(socket: &Path, key: &Name, resume: Option<&str>) -> Result<Self> {
+        let (socket, key, resume) = (socket.to_owned(), key.clone(), resume.map(str::to_owned));
+        let (path, file, facts) = unblock(move || {
+            let loan = loan::borrow(&socket, &key)?;
+            let lease = loan.turn.to_string();
+            if resume.as_ref().is_some_and(|resume| *resume != lease) {
+                return Err(OriginError::TakenOver { volume: key.to_string() });
+            }
+            let is_it = |found: fs::Metadata| found.file_type().is_block_device() && found.rdev() == loan.number;
+            if !fs::metadata(&loan.path).is_ok_and(is_it) {
+                return Err(OriginError::NotLent(format!("{} is not the device that was lent", loan.path.display())));
+            }
+            let (file, facts) = while_busy(OWNER_WAIT, || claim(&loan.path, None))?;
+            let stamp = resume.or_else(|| Some(loan.turn.wrapping_sub(1).to_string()));
+            let identity = format!("lent:{}", loan.identity);
+            Ok((loan.path, file, Facts { identity, stamp, lease: Some(lease), ..facts }))
+        })
+        .await?;
+        Self::over(&path, file, facts)
+    }
+
+    fn over(path: &Path, file: File, facts: Facts) -> Result<Self> {
         let disk = FileDisk::new(file).cannot("open", path)?;
         Ok(Self {
             path: path.to_owned(),
@@ -187,7 +214,8 @@ impl Origin for PathOrigin {
             let disk = self.disk.take().ok_or(CLOSED)?;
             flushed?;
             if self.facts.is_device {
-                return Ok(None);
+                // Only a lent one has a lease.
+                return Ok(self.facts.lease.clone());
             }
             let file = disk.shared_file();
             let release = move || {

@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod directory;
+mod loan;
 mod nbd;
 mod path;
 mod suite;
