@@ -1,6 +1,7 @@
 //! Kinship with a parent for an origin that knows nothing of it: a map of the regions written since the copy was made.
 
 use std::cell::{Cell, RefCell};
+use std::cmp::Reverse;
 use std::collections::BTreeSet;
 use std::ops::Range;
 use std::rc::Rc;
@@ -58,7 +59,23 @@ impl TrackedClone {
 
     /// Starts a map for an origin that is, as of now, an exact copy of `parent`. `map_id` must be new.
     pub async fn create(origin: Rc<dyn Disk>, parent: &str, map: Rc<dyn Disk>, map_id: &str) -> Result<Self> {
-        let clone = Self::blank(origin.size(), origin, parent, map, map_id);
+        let image_size = origin.size();
+        Self::inherit(origin, parent, map, map_id, image_size, &[]).await
+    }
+
+    /// The same for an origin whose first `image_size` bytes differ from `parent` only in the ranges `written`.
+    pub async fn inherit(
+        origin: Rc<dyn Disk>,
+        parent: &str,
+        map: Rc<dyn Disk>,
+        map_id: &str,
+        image_size: u64,
+        written: &[[u64; 2]],
+    ) -> Result<Self> {
+        let clone = Self::blank(image_size, origin, parent, map, map_id);
+        for (byte, bit) in written.iter().flat_map(|&[start, end]| clone.regions(start..end)).map(position) {
+            clone.pages.borrow_mut()[byte] |= bit;
+        }
         let pages = clone.pages.borrow().len() / PAGE;
         clone.unsaved.replace((0..pages).collect());
         clone.save().await?;
@@ -83,6 +100,26 @@ impl TrackedClone {
         // A killed process may have left pages that were written and not yet durable.
         clone.saving.replace((0..Self::map_size(image_size) as usize / PAGE).collect());
         clone
+    }
+
+    /// At most `most` ranges that cover all that a stored map counts as written. The narrowest gaps are given up first.
+    pub async fn summary(map: Rc<dyn Disk>, map_id: &str, image_size: u64, most: usize) -> Vec<[u64; 2]> {
+        // Only the map is read, so it can stand in for the origin.
+        let clone = Self::open(map.clone(), "", map, map_id, image_size).await;
+        let (mut gaps, mut at) = (Vec::new(), 0);
+        while at < clone.extent {
+            let (source, len) = clone.locate(at, clone.extent - at);
+            if source != Source::Private {
+                gaps.push(at..at + len);
+            }
+            at += len;
+        }
+        gaps.sort_by_key(|gap| Reverse(gap.end - gap.start));
+        gaps.truncate(most.saturating_sub(1));
+        gaps.sort_by_key(|gap| gap.start);
+        let starts = [0].into_iter().chain(gaps.iter().map(|gap| gap.end));
+        let ends = gaps.iter().map(|gap| gap.start).chain([clone.extent]);
+        starts.zip(ends).filter(|(start, end)| start < end).map(Into::into).collect()
     }
 
     fn blank(image_size: u64, origin: Rc<dyn Disk>, parent: &str, map: Rc<dyn Disk>, map_id: &str) -> Self {

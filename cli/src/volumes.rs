@@ -104,6 +104,7 @@ pub fn attach(args: AttachArgs) -> anyhow::Result<()> {
         name,
         origin: anchored(origin)?,
         parent_id,
+        written: None,
         export,
         keep_cache,
         l1_mode,

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use serde::de::DeserializeOwned;
 
-use crate::{Attach, Attached, Envelope, Failure, Reply, Request, SOCKET, Stats, VERSION, VolumeName};
+use crate::{Attach, Attached, Envelope, Failure, Reply, Request, SOCKET, Stats, VERSION, VolumeName, Written};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(120);
 const MAX_REPLY: u64 = 64 << 20;
@@ -78,6 +78,11 @@ impl Client {
     /// It destages them first, and fails as [`Dirty`](crate::FailureKind::Dirty) if that takes more than a few seconds.
     pub fn snapshot(&self, name: VolumeName, snapshot: String) -> Result<(), ClientError> {
         self.call(Request::Snapshot { name, snapshot })
+    }
+
+    /// What another engine's attach needs to share the parent of a volume that was detached from `origin`, if it is known.
+    pub fn written(&self, name: VolumeName, origin: String) -> Result<Option<Written>, ClientError> {
+        self.call(Request::Written { name, origin })
     }
 
     /// The pool and its parents, with one volume or all of them.

@@ -11,7 +11,7 @@ mod stats;
 
 pub use client::{Client, ClientError};
 pub use freeze::{FREEZE_LIMIT, FROZEN_DIR, FreezeNote};
-pub use message::{Attach, Attached, Envelope, ExportKind, Failure, FailureKind, Mode, Reply, Request};
+pub use message::{Attach, Attached, Envelope, ExportKind, Failure, FailureKind, Mode, Reply, Request, Written};
 pub use name::{BadName, VolumeName};
 pub use stats::{Backlog, ParentStats, PoolStats, Stats, TierStats, Traffic, VolumeStats};
 

@@ -39,6 +39,10 @@ pub enum Request {
     Stats {
         name: Option<VolumeName>,
     },
+    Written {
+        name: VolumeName,
+        origin: String,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -50,6 +54,9 @@ pub struct Attach {
     /// The immutable image of which the origin was an exact copy at its first attach.
     #[serde(default)]
     pub parent_id: Option<String>,
+    /// States where the origin differs from that image now, whoever has had it. Then this need not be its first attach.
+    #[serde(default)]
+    pub written: Option<Written>,
     /// `None` takes the best that the engine can offer.
     #[serde(default)]
     pub export: Option<ExportKind>,
@@ -66,8 +73,23 @@ pub struct Attach {
 impl Attach {
     /// A request that leaves every choice to the engine and its policy.
     pub fn new(name: VolumeName, origin: String) -> Self {
-        Self { name, origin, parent_id: None, export: None, keep_cache: false, l1_mode: None, l2_mode: None }
+        Self { name, origin, parent_id: None, written: None, export: None, keep_cache: false, l1_mode: None, l2_mode: None }
     }
+}
+
+/// Where a copy of an image may differ from it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Written {
+    /// What lies past this is the copy's own.
+    pub image_size: u64,
+    /// Each is a first byte, and the byte after the last.
+    pub ranges: Vec<[u64; 2]>,
+}
+
+impl Written {
+    /// So many always fit in a request.
+    pub const MAX_RANGES: usize = 1024;
 }
 
 /// What a tier does with a volume's writes, as in a policy.

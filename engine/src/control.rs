@@ -72,6 +72,7 @@ fn converse(core: &Arc<Core>, mut stream: UnixStream) -> io::Result<()> {
         Ok(Request::Grow { name, size }) => reply(core.grow(&name, size)),
         Ok(Request::Snapshot { name, snapshot }) => reply(core.snapshot(&name, snapshot)),
         Ok(Request::Stats { name }) => reply(core.stats(name)),
+        Ok(Request::Written { name, origin }) => reply(core.written(name, origin)),
         Err(failure) => reply(Err::<(), _>(failure)),
     }?;
     answer.push(b'\n');

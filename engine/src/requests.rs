@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use larder_control::{Attach, Attached, VolumeName};
+use larder_control::{Attach, Attached, VolumeName, Written};
 use larder_origin::Address;
 
 use crate::engine::Core;
@@ -162,6 +162,14 @@ impl Core {
             turn.set(entry);
         }
         Ok(attached)
+    }
+
+    pub fn written(&self, name: VolumeName, origin: String) -> Result<Option<Written>, VolumeError> {
+        let turn = self.registry.turn(&name)?;
+        if turn.entry().is_some() {
+            return Ok(None);
+        }
+        self.workers[0].run(async move |worker| worker.written(name, origin).await)
     }
 
     pub fn snapshot(&self, name: &VolumeName, id: String) -> Result<(), VolumeError> {

@@ -95,3 +95,21 @@ fn the_map_of_a_huge_volume_is_small() {
         assert_eq!(tiny.locate(0, 512), (Source::Private, 512));
     });
 }
+
+#[test]
+fn a_summary_covers_every_write_however_short_it_must_be_and_starts_another_map() {
+    block_on(async {
+        let copy = Copy::of(&origin(1, SIZE), "c").await;
+        for line in [0, 2, 20] {
+            copy.tracked("image").await.write(line * LINE + 512, filled(512, 7)).await.unwrap();
+        }
+        let summary = |id, most| TrackedClone::summary(copy.map.clone(), id, SIZE, most);
+        assert_eq!(summary("c", 9).await, [[0, LINE], [2 * LINE, 3 * LINE], [20 * LINE, 21 * LINE]]);
+        assert_eq!(summary("another", 9).await, [[0, SIZE]]);
+        let short = summary("c", 3).await;
+        assert_eq!(short, [[0, 3 * LINE], [20 * LINE, 21 * LINE]]);
+
+        TrackedClone::inherit(copy.origin.clone(), "image", copy.map.clone(), "d", SIZE, &short).await.unwrap();
+        assert_eq!(summary("d", 9).await, short);
+    });
+}

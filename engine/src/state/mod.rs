@@ -115,6 +115,11 @@ impl StateDir {
         files::rename(&self.volume_path(name), &self.volume_path(name).with_extension("detached"))
     }
 
+    /// The record that a name had when it was last detached.
+    pub fn detached(&self, name: &VolumeName) -> Result<Option<VolumeRecord>, EngineError> {
+        files::read(&self.volume_path(name).with_extension("detached"))
+    }
+
     /// Removes what is kept of a name that is not attached and of its last origin. Returns whether there was anything.
     pub fn forget(&self, name: &VolumeName) -> Result<bool, EngineError> {
         // A record that is still here is a damaged one.

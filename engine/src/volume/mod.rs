@@ -2,6 +2,7 @@
 
 mod destage;
 mod end;
+mod kin;
 mod logs;
 mod ram_disk;
 mod resume;

@@ -106,7 +106,7 @@ impl Worker {
         if is_nbd && self.node.pool.ended_unflushed(&known.lines) {
             self.node.pool.forget(|lines| lines == known.lines);
         }
-        let cached = self.clean_lines(&record, origin, &known, false).await?;
+        let cached = self.clean_lines(&record, origin, &known, None).await?;
         self.serve(record, known, origin, cached).await
     }
 }

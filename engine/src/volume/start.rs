@@ -2,18 +2,17 @@
 
 use std::rc::Rc;
 
-use larder_cache::{Stack, TrackedClone, Volume, VolumeParts};
+use larder_cache::{Stack, Volume, VolumeParts};
 use larder_control::Attach;
 use larder_export::Export;
-use larder_io::{Disk, FileDisk};
 use larder_origin::{Address, Origin};
 
+use super::Served;
 use super::trust::{Found, judge, lines_prefix};
-use super::{Served, parent_name};
-use crate::error::{Context, VolumeError};
+use crate::error::VolumeError;
 use crate::exports;
 use crate::policy::mode_asked;
-use crate::state::{Acquaintance, Kinship, OriginRecord, VolumeRecord, files};
+use crate::state::{Acquaintance, OriginRecord, VolumeRecord, files};
 use crate::worker::Worker;
 
 pub(super) fn found(origin: &dyn Origin) -> Found {
@@ -62,7 +61,10 @@ impl Worker {
     ) -> Result<Rc<Served>, VolumeError> {
         let before = self.acquaintance(&found.identity).await?;
         let is_first = matches!(before, Acquaintance::Never);
-        let known = judge(attach, &before, found, &files::token()?);
+        let fresh = files::token()?;
+        let known = judge(attach, &before, found, &fresh);
+        let is_new_map = known.kinship.as_ref().is_some_and(|kinship| kinship.map_id == fresh);
+        let written = attach.written.as_ref().map_or(&[][..], |written| &written.ranges);
         let prefix = lines_prefix(&attach.name);
         let is_last = |lines: &str| matches!(&before, Acquaintance::Known(last) if last.lines == lines);
         self.node.pool.forget(|lines| lines != known.lines && (lines.starts_with(&prefix) || is_last(lines)));
@@ -70,7 +72,7 @@ impl Worker {
         let overruled = attach.keep_cache && !is_first && !is_last(&known.lines);
 
         let started = async {
-            let cached = self.clean_lines(&record, origin, &known, is_first).await?;
+            let cached = self.clean_lines(&record, origin, &known, is_new_map.then_some(written)).await?;
             // The origin's record goes first: once the volume's exists, a restart serves it and writes may follow.
             self.save_origin(&known).await?;
             self.save_volume(&record).await?;
@@ -107,40 +109,18 @@ impl Worker {
         outcome
     }
 
-    async fn track(
-        &self,
-        origin: Rc<dyn Disk>,
-        identity: &str,
-        kinship: &Kinship,
-        is_first: bool,
-    ) -> Result<TrackedClone, VolumeError> {
-        let (Kinship { map_id, image_size, .. }, parent) = (kinship, &parent_name(kinship));
-        let (path, size) = (self.node.state.map_path(identity), TrackedClone::map_size(*image_size));
-        let opening = path.clone();
-        let file = larder_io::unblock(move || {
-            let file = files::open_locked(&opening)?;
-            file.set_len(size).cannot("resize", &opening).map(|()| file)
-        });
-        let map = Rc::new(FileDisk::new(file.await?).cannot("open", &path)?.recoverable());
-        if is_first {
-            TrackedClone::create(origin, parent, map, map_id).await.map_err(VolumeError::Map)
-        } else {
-            Ok(TrackedClone::open(origin, parent, map, map_id, *image_size).await)
-        }
-    }
-
     pub(super) async fn clean_lines(
         &self,
         record: &VolumeRecord,
         origin: &Rc<dyn Origin>,
         known: &OriginRecord,
-        is_first: bool,
+        new_map: Option<&[[u64; 2]]>,
     ) -> Result<Volume, VolumeError> {
         let (lineage, modes) = (origin.clone().lineage(), record.modes.map(mode_asked));
         let mut parts =
             VolumeParts { origin: origin.clone(), lineage, token: &known.lines, l2: self.l2.clone(), modes };
         if let Some(kinship) = &known.kinship {
-            let tracked = Rc::new(self.track(origin.clone(), &known.identity, kinship, is_first).await?);
+            let tracked = Rc::new(self.track(origin.clone(), &known.identity, kinship, new_map).await?);
             parts.lineage = Some(tracked.clone());
             parts.origin = tracked;
         }

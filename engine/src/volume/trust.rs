@@ -33,6 +33,7 @@ impl OriginRecord {
 pub fn judge(attach: &Attach, known: &Acquaintance, found: &Found, fresh: &str) -> OriginRecord {
     let mut record = OriginRecord::blank(&attach.name, found, fresh);
     match known {
+        Acquaintance::Never if attach.written.is_some() => {}
         Acquaintance::Never => {
             let kinship = |parent_id| Kinship { parent_id, map_id: fresh.to_owned(), image_size: found.size };
             record.kinship = attach.parent_id.clone().map(kinship);
@@ -50,6 +51,11 @@ pub fn judge(attach: &Attach, known: &Acquaintance, found: &Found, fresh: &str) 
             record.kinship = last.kinship.clone().filter(|kinship| untouched && agrees(kinship));
         }
         Acquaintance::Unreadable => {}
+    }
+    // A map of this engine's own that still holds is the finer one.
+    if let (None, Some(parent_id), Some(written)) = (&record.kinship, attach.parent_id.clone(), &attach.written) {
+        let kinship = Kinship { parent_id, map_id: fresh.to_owned(), image_size: written.image_size };
+        record.kinship = (1..=found.size).contains(&written.image_size).then_some(kinship);
     }
     record
 }
@@ -92,6 +98,18 @@ mod tests {
     fn without_stamps_only_keep_cache_vouches_for_the_map() {
         assert_eq!(kept(None, None, attach(Some("golden"), false)), (false, false));
         assert_eq!(kept(None, None, attach(Some("golden"), true)), (true, true));
+    }
+
+    #[test]
+    fn a_statement_of_what_is_written_replaces_only_a_map_that_no_longer_holds() {
+        let stating = |image_size| Attach {
+            written: Some(larder_control::Written { image_size, ranges: Vec::new() }),
+            ..attach(Some("golden"), true)
+        };
+        let first = Acquaintance::Known(judge(&stating(4096), &Acquaintance::Never, &found(Some("a")), "one"));
+        let map = |size, stamp| judge(&stating(size), &first, &found(Some(stamp)), "two").kinship.map(|it| it.map_id);
+        assert_eq!([map(4096, "a"), map(4096, "b")], [Some("one".into()), Some("two".into())]);
+        assert_eq!([map(0, "b"), map(u64::MAX, "b")], [None, None]);
     }
 
     #[test]
