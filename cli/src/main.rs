@@ -40,6 +40,8 @@ enum Command {
     CsiController(larder_csi_driver::ControllerArgs),
     /// In Kubernetes: serve the CSI node plugin
     CsiNode(larder_csi_driver::NodeArgs),
+    /// In Kubernetes: keep a backing claim attached to this node
+    Hold(larder_csi_driver::HolderArgs),
     /// Hold an engine's descriptors while it restarts. A standalone engine starts this itself.
     #[command(hide = true)]
     Keeper(keeper::KeeperArgs),
@@ -62,6 +64,7 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Operator(args) => cluster::serve(larder_operator::run(args)),
         Command::CsiController(args) => cluster::serve(larder_csi_driver::run_controller(args)),
         Command::CsiNode(args) => cluster::serve(larder_csi_driver::run_node(args)),
+        Command::Hold(args) => cluster::serve(larder_csi_driver::run_holder(args)),
         Command::Keeper(args) => keeper::run(args),
     }
 }

@@ -73,7 +73,16 @@ pub struct Attach {
 impl Attach {
     /// A request that leaves every choice to the engine and its policy.
     pub fn new(name: VolumeName, origin: String) -> Self {
-        Self { name, origin, parent_id: None, written: None, export: None, keep_cache: false, l1_mode: None, l2_mode: None }
+        Self {
+            name,
+            origin,
+            parent_id: None,
+            written: None,
+            export: None,
+            keep_cache: false,
+            l1_mode: None,
+            l2_mode: None,
+        }
     }
 }
 

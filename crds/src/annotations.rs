@@ -2,7 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use crate::names::{GROUP, L1_MODE_ANNOTATION, L2_MODE_ANNOTATION, POLICY_ANNOTATION, UNCACHED_POOL, is_pool_name};
+use crate::names::{
+    ADOPT_ANNOTATION, GROUP, HAND_TO_ANNOTATION, L1_MODE_ANNOTATION, L2_MODE_ANNOTATION, POLICY_ANNOTATION,
+    UNCACHED_POOL, is_pool_name,
+};
 use crate::text::{advise, quoted};
 use crate::{Amount, CachePolicySpec, Mode, Size};
 
@@ -31,7 +34,8 @@ pub struct ClaimAnnotations {
 pub enum AnnotationWarning {
     #[error(
         "the annotation {} is ignored: Larder reads only {POLICY_ANNOTATION}, whose value is the name of a \
-         CachePolicy or \"{UNCACHED_POOL}\", and {L1_MODE_ANNOTATION} and {L2_MODE_ANNOTATION}, whose values are modes",
+         CachePolicy or \"{UNCACHED_POOL}\", {L1_MODE_ANNOTATION} and {L2_MODE_ANNOTATION}, whose values are modes, \
+         and {ADOPT_ANNOTATION} and {HAND_TO_ANNOTATION}, whose values are claims",
         quoted(.0)
     )]
     UnknownKey(String),
@@ -65,11 +69,20 @@ impl ClaimAnnotations {
                 }
                 L1_MODE_ANNOTATION => parsed.l1_mode = parsed.mode(L1_MODE_ANNOTATION, value),
                 L2_MODE_ANNOTATION => parsed.l2_mode = parsed.mode(L2_MODE_ANNOTATION, value),
+                ADOPT_ANNOTATION | HAND_TO_ANNOTATION => {}
                 _ if is_meant_for_larder(key) => parsed.warnings.push(AnnotationWarning::UnknownKey(key.clone())),
                 _ => {}
             }
         }
         parsed
+    }
+
+    /// Whether they would have done anything on a claim of Larder's.
+    pub fn ask_for_a_cache(annotations: &BTreeMap<String, String>) -> bool {
+        annotations.get(POLICY_ANNOTATION).is_some_and(|policy| policy != UNCACHED_POOL)
+            || [L1_MODE_ANNOTATION, L2_MODE_ANNOTATION, ADOPT_ANNOTATION]
+                .iter()
+                .any(|&key| annotations.contains_key(key))
     }
 
     fn mode(&mut self, key: &'static str, value: &str) -> Option<Mode> {

@@ -1,6 +1,7 @@
 //! Larder's custom resources and annotations, and the names that its processes share.
 
 mod annotations;
+mod backed;
 #[doc(hidden)]
 pub mod generate;
 pub mod names;
@@ -12,6 +13,7 @@ mod text;
 mod volume;
 
 pub use annotations::{AnnotationWarning, ClaimAnnotations};
+pub use backed::{BackedOrigin, Handover, Parent};
 pub use period::Period;
 pub use policy::{
     CachePolicy, CachePolicySpec, CachePolicyStatus, ClaimLimits, Eviction, FieldError, L1Settings, L1Spec, L2Settings,

@@ -18,6 +18,12 @@ pub const POLICY_ANNOTATION: &str = "larder.dev/policy";
 pub const L1_MODE_ANNOTATION: &str = "larder.dev/l1-mode";
 pub const L2_MODE_ANNOTATION: &str = "larder.dev/l2-mode";
 
+/// On a new claim, names the claim whose volume is to become its backing volume.
+pub const ADOPT_ANNOTATION: &str = "larder.dev/adopt";
+
+/// Lets Larder delete a claim, and names the claim that gets its plain volume.
+pub const HAND_TO_ANNOTATION: &str = "larder.dev/hand-to";
+
 /// The annotation on a `CachedVolume` by which an administrator gives up the dirty data of the generation that it names.
 pub const ACCEPT_LOSS_ANNOTATION: &str = "larder.dev/accept-loss";
 
@@ -58,7 +64,8 @@ pub fn is_pool_name(name: &str) -> bool {
     name.len() <= MAX_POLICY_NAME && is_subdomain(name)
 }
 
-pub(crate) fn is_subdomain(name: &str) -> bool {
+/// Whether this can name a claim, a class or most other objects.
+pub fn is_subdomain(name: &str) -> bool {
     let plain = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit();
     let is_part =
         |part: &str| part.starts_with(plain) && part.ends_with(plain) && part.chars().all(|c| plain(c) || c == '-');

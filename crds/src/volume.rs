@@ -7,7 +7,7 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::Mode;
+use crate::{BackedOrigin, Mode};
 
 /// One volume: where its data lives, which node has it, and how its cache is doing. Only Larder writes it.
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -81,6 +81,8 @@ pub struct AbandonedCache {
 pub enum VolumeOrigin {
     /// Thin files in a directory.
     Directory(DirectoryOrigin),
+    /// A Block claim of another StorageClass, or a snapshot of one.
+    StorageClass(Box<BackedOrigin>),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -218,6 +220,15 @@ impl VolumeOrigin {
     pub fn home(&self) -> Option<&str> {
         match self {
             Self::Directory(directory) => directory.node.as_deref(),
+            Self::StorageClass(_) => None,
         }
+    }
+
+    pub fn backed(&self) -> Option<&BackedOrigin> {
+        if let Self::StorageClass(backed) = self { Some(backed) } else { None }
+    }
+
+    pub fn backed_mut(&mut self) -> Option<&mut BackedOrigin> {
+        if let Self::StorageClass(backed) = self { Some(backed) } else { None }
     }
 }

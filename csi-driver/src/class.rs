@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::path::{Component, Path, PathBuf};
 
-use larder_crds::names::{DEFAULT_VOLUME_DIR, POOLS_DIR, is_pool_name};
-use larder_crds::{ClaimName, DirectoryOrigin, VolumeOrigin};
+use larder_crds::names::{DEFAULT_VOLUME_DIR, POOLS_DIR, is_pool_name, is_subdomain};
+use larder_crds::{BackedOrigin, ClaimName, DirectoryOrigin, VolumeOrigin};
 
 use crate::error::RequestError;
 
@@ -19,43 +19,102 @@ type Parameters = BTreeMap<String, String>;
 
 #[derive(Debug, PartialEq, Eq)]
 pub struct Class {
-    /// The directory on the nodes, in its plainest spelling.
-    pub path: String,
-    /// Whether all nodes see the same files there.
-    pub shared: bool,
+    pub place: Place,
     /// The policy of claims that name none.
     pub policy: Option<String>,
     /// The claim that the request is for.
     pub claim: Option<ClaimName>,
 }
 
-impl Class {
-    pub fn parse(parameters: &Parameters) -> Result<Self, RequestError> {
-        let known = "a StorageClass takes origin, path, shared, policy and csi.storage.k8s.io/fstype";
+/// Where a class keeps its volumes.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Place {
+    Directory {
+        /// On the nodes, in its plainest spelling.
+        path: String,
+        /// Whether all nodes see the same files there.
+        shared: bool,
+    },
+    StorageClass {
+        class: String,
+        snapshot_class: Option<String>,
+    },
+}
+
+impl Place {
+    fn directory(parameters: &Parameters) -> Result<Self, RequestError> {
+        let known = "with origin directory a StorageClass takes path, shared, policy and csi.storage.k8s.io/fstype";
         refuse_others(parameters, &["origin", "path", "shared", "policy"], known)?;
-        read(parameters, "origin", "\"directory\"", |value| (value == "directory").then_some(()))?;
         let a_path = "an absolute path of a directory on a disk, without \"..\" and of at most 1024 bytes";
         let path = read(parameters, "path", a_path, directory)?;
         let shared = read(parameters, "shared", "\"true\" or \"false\"", |value| value.parse().ok())?;
-        let a_policy = "the name of a CachePolicy, or \"none\"";
-        let policy = read(parameters, "policy", a_policy, |value| is_pool_name(value).then(|| value.to_owned()))?;
-        let of_claim = |key: &str| parameters.get(&format!("{SIDECAR_PREFIX}pvc/{key}")).cloned();
-        Ok(Self {
+        Ok(Self::Directory {
             path: path.unwrap_or_else(|| DEFAULT_VOLUME_DIR.to_owned()),
             shared: shared.unwrap_or(false),
-            policy,
-            claim: of_claim("namespace").zip(of_claim("name")).map(|(namespace, name)| ClaimName { namespace, name }),
         })
     }
 
-    /// The origin of a volume that `node` makes.
+    fn storage_class(parameters: &Parameters) -> Result<Self, RequestError> {
+        let known = "with origin storageClass a StorageClass takes backingClass, backingSnapshotClass, policy and \
+                     csi.storage.k8s.io/fstype";
+        refuse_others(parameters, &["origin", "backingClass", "backingSnapshotClass", "policy"], known)?;
+        let name = |value: &str| is_subdomain(value).then(|| value.to_owned());
+        let class = read(parameters, "backingClass", "the name of a StorageClass", name)?;
+        Ok(Self::StorageClass {
+            class: class.ok_or(RequestError::Missing("the parameter \"backingClass\""))?,
+            snapshot_class: read(parameters, "backingSnapshotClass", "the name of a VolumeSnapshotClass", name)?,
+        })
+    }
+}
+
+impl Class {
+    pub fn parse(parameters: &Parameters) -> Result<Self, RequestError> {
+        let place = read(parameters, "origin", "\"directory\" or \"storageClass\"", |value| match value {
+            "directory" => Some(Place::directory(parameters)),
+            "storageClass" => Some(Place::storage_class(parameters)),
+            _ => None,
+        })?;
+        let place = place.unwrap_or_else(|| Place::directory(parameters))?;
+        let a_policy = "the name of a CachePolicy, or \"none\"";
+        let policy = read(parameters, "policy", a_policy, |value| is_pool_name(value).then(|| value.to_owned()))?;
+        let of_claim = |key: &str| parameters.get(&format!("{SIDECAR_PREFIX}pvc/{key}")).cloned();
+        let claim = of_claim("namespace").zip(of_claim("name")).map(|(namespace, name)| ClaimName { namespace, name });
+        Ok(Self { place, policy, claim })
+    }
+
+    /// The origin of a volume that is made for `node`.
     pub fn origin_on(&self, node: &str) -> VolumeOrigin {
-        let node = (!self.shared).then(|| node.to_owned());
-        VolumeOrigin::Directory(DirectoryOrigin { path: self.path.clone(), node })
+        match &self.place {
+            Place::Directory { path, shared } => VolumeOrigin::Directory(DirectoryOrigin {
+                path: path.clone(),
+                node: (!shared).then(|| node.to_owned()),
+            }),
+            Place::StorageClass { class, snapshot_class } => VolumeOrigin::StorageClass(Box::new(BackedOrigin {
+                class: class.clone(),
+                snapshot_class: snapshot_class.clone(),
+                first_node: Some(node.to_owned()),
+                ..BackedOrigin::default()
+            })),
+        }
     }
 
     pub fn describes(&self, origin: &VolumeOrigin) -> bool {
-        self.origin_on(origin.home().unwrap_or_default()) == *origin && self.shared == origin.home().is_none()
+        match (&self.place, origin) {
+            (Place::Directory { path, shared }, VolumeOrigin::Directory(found)) => {
+                *path == found.path && *shared == found.node.is_none()
+            }
+            (Place::StorageClass { class, .. }, VolumeOrigin::StorageClass(found)) => *class == found.class,
+            _ => false,
+        }
+    }
+
+    /// The origin of a copy that is made for `node`, if the class can have one of such a source.
+    pub fn origin_of_copy(&self, source: VolumeOrigin, node: &str) -> Option<VolumeOrigin> {
+        match self.place {
+            Place::Directory { .. } => self.describes(&source).then_some(source),
+            // Which classes can copy from each other is for the backing driver to say.
+            Place::StorageClass { .. } => source.backed().map(|_| self.origin_on(node)),
+        }
     }
 }
 
@@ -105,7 +164,8 @@ mod tests {
     #[test]
     fn a_class_without_parameters_keeps_volumes_on_their_node() {
         let class = parse(&[]).unwrap();
-        assert_eq!(class, Class { path: DEFAULT_VOLUME_DIR.into(), shared: false, policy: None, claim: None });
+        let place = Place::Directory { path: DEFAULT_VOLUME_DIR.into(), shared: false };
+        assert_eq!(class, Class { place, policy: None, claim: None });
         assert_eq!(class.origin_on("a").home(), Some("a"));
     }
 
@@ -126,6 +186,16 @@ mod tests {
             let message = parse(&[(key, value)]).unwrap_err().to_string();
             assert!(message.starts_with(&format!("the parameter {key:?}")), "{message}");
         }
+    }
+
+    #[test]
+    fn a_backed_class_needs_its_backing_class_and_takes_no_directory() {
+        for (key, value) in [("backingClass", ""), ("backingClass", "../x"), ("path", "/mnt"), ("shared", "true")] {
+            let message = parse(&[("origin", "storageClass"), (key, value)]).unwrap_err().to_string();
+            assert!(message.starts_with(&format!("the parameter {key:?}")), "{message}");
+        }
+        assert!(parse(&[("origin", "storageClass")]).unwrap_err().to_string().contains("\"backingClass\" is required"));
+        assert!(parse(&[("backingClass", "gp3")]).unwrap_err().to_string().contains("with origin directory"));
     }
 
     #[test]

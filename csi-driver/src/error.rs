@@ -9,6 +9,7 @@ use larder_control::{ClientError, Failure, FailureKind};
 use larder_origin::{ErrorKind, OriginError};
 use tonic::{Code, Status};
 
+use crate::holder::Key;
 use crate::host::HostError;
 use crate::id::Id;
 use crate::loss::Stranded;
@@ -34,8 +35,12 @@ pub enum RequestError {
     MountOption(String),
     #[error("capacity_range must not be negative, nor have limit_bytes below required_bytes")]
     CapacityRange,
-    #[error("the source is in another directory: give the claim a class with the same path and shared as the source's")]
+    #[error(
+        "the source is in another place: give the claim a class with the same origin, path and shared as the source's"
+    )]
     ForeignSource,
+    #[error("{0}")]
+    Backing(String),
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -80,6 +85,15 @@ pub enum Error {
     SourceOutOfReach(String),
     #[error("the source volume can't be copied until a new pod has used it: {0}")]
     SourceDown(String),
+    #[error("{0}")]
+    Backing(String),
+    #[error("{0}")]
+    NoBacking(String),
+    #[error(
+        "the backing volume is not attached to this node yet: see the claim's Events, and the pod {0} in Larder's \
+         namespace, which Larder's controller makes"
+    )]
+    NotHeld(Key),
     #[error("no Ready node runs Larder's node plugin")]
     NoNode,
     #[error("node {node} has not finished yet: {problem}")]
@@ -147,8 +161,10 @@ impl Error {
             | Self::GrowsLater(_)
             | Self::NoBlockDevice(_)
             | Self::BadPool(_) => Code::FailedPrecondition,
-            Self::SourceOutOfReach(_) | Self::NotPlaced { .. } => Code::ResourceExhausted,
+            Self::SourceOutOfReach(_) | Self::NotPlaced { .. } | Self::NoBacking(_) => Code::ResourceExhausted,
             Self::NoNode
+            | Self::Backing(_)
+            | Self::NotHeld(_)
             | Self::SourceDown(_)
             | Self::SourceStranded(_)
             | Self::Destaging(_)

@@ -3,7 +3,9 @@
 use k8s_openapi::api::core::v1::PersistentVolumeClaim;
 use kube::runtime::events::{Event, EventType, Recorder, Reporter};
 use kube::{Api, Client, Resource};
-use larder_crds::names::{ACCEPT_LOSS_ANNOTATION, DRIVER, POLICY_ANNOTATION, POOL_LABEL};
+use larder_crds::names::{
+    ACCEPT_LOSS_ANNOTATION, ADOPT_ANNOTATION, DRIVER, HAND_TO_ANNOTATION, POLICY_ANNOTATION, POOL_LABEL,
+};
 use larder_crds::{AnnotationWarning, ClaimName};
 
 use crate::error::{Result, clipped};
@@ -68,6 +70,18 @@ pub enum Warning {
          generation ({0}) or nothing is lost: a loss can't be accepted in advance"
     )]
     LossNotAccepted(i64),
+    #[error("behind this claim, {object} reports: {message}")]
+    BackingTrouble { object: String, message: String },
+    #[error(
+        "the claim asks for a cache and gets none, because its class {0:?} is not Larder's: use a class whose provisioner \
+         is {DRIVER}, with the parameters `origin: storageClass` and `backingClass: {0}`. A new claim of that class can \
+         take over a Block claim's data with {ADOPT_ANNOTATION}"
+    )]
+    NotLardersClass(String),
+    #[error("the annotation {HAND_TO_ANNOTATION} is not followed: {0}")]
+    NotHandedOver(String),
+    #[error("{0}")]
+    NoBackingSnapshots(String),
 }
 
 impl Warning {
@@ -89,6 +103,10 @@ impl Warning {
             Self::DirtyDataStranded(_) => "DirtyDataStranded",
             Self::LossAccepted(_) => "LossAccepted",
             Self::LossNotAccepted(_) => "LossNotAccepted",
+            Self::BackingTrouble { .. } => "BackingTrouble",
+            Self::NotLardersClass(_) => "NotLardersClass",
+            Self::NotHandedOver(_) => "NotHandedOver",
+            Self::NoBackingSnapshots(_) => "NoBackingSnapshots",
         }
     }
 }

@@ -10,6 +10,7 @@ mod class;
 mod controller;
 mod error;
 mod events;
+mod holder;
 mod host;
 mod id;
 mod identity;
@@ -21,5 +22,6 @@ mod records;
 mod serve;
 
 pub use controller::{ControllerArgs, run_controller};
+pub use holder::{HolderArgs, run_holder};
 pub use node::{NodeArgs, run_node};
 pub use serve::ServeError;

@@ -15,7 +15,7 @@ use crate::proto::csi::Topology;
 use crate::records::ask;
 
 /// The label that the kubelet gives its Node when the plugin registers.
-const TOPOLOGY_KEY: &str = "topology.larder.dev/node";
+pub const TOPOLOGY_KEY: &str = "topology.larder.dev/node";
 const OUT_OF_SERVICE: &str = "node.kubernetes.io/out-of-service";
 const MAX_LABEL: usize = 63;
 

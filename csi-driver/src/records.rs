@@ -35,6 +35,7 @@ pub trait Record:
     fn state(&self) -> Lifecycle;
     fn set_state(&mut self, state: Lifecycle);
     fn origin(&self) -> &VolumeOrigin;
+    fn origin_mut(&mut self) -> &mut VolumeOrigin;
     fn problem(&self) -> Option<&str>;
 
     /// The volume that has to be cut to make this.
@@ -75,6 +76,10 @@ impl Record for CachedVolume {
         &self.spec.origin
     }
 
+    fn origin_mut(&mut self) -> &mut VolumeOrigin {
+        &mut self.spec.origin
+    }
+
     fn problem(&self) -> Option<&str> {
         self.status.as_ref()?.problem.as_deref()
     }
@@ -98,6 +103,10 @@ impl Record for CachedSnapshot {
 
     fn origin(&self) -> &VolumeOrigin {
         &self.spec.origin
+    }
+
+    fn origin_mut(&mut self) -> &mut VolumeOrigin {
+        &mut self.spec.origin
     }
 
     fn problem(&self) -> Option<&str> {

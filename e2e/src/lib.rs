@@ -2,6 +2,7 @@
 //!
 //! This is test code, so whatever goes wrong panics, with the command and what it printed.
 
+pub mod backed;
 mod claim;
 pub mod cluster;
 mod command;

@@ -3,6 +3,12 @@
   (dict "name" "snapshotter" "port" 9810 "args" list)
   (dict "name" "resizer" "port" 9811 "args" (list "--handle-volume-inuse-error=false"))
 -}}
+{{- $settings := dict
+  "image" (include "larder.image" .)
+  "imagePullPolicy" .Values.image.pullPolicy
+  "imagePullSecrets" (.Values.imagePullSecrets | default list)
+  "priorityClassName" (.Values.node.priorityClassName | default "")
+-}}
 apiVersion: apps/v1
 kind: Deployment
 {{ include "larder.metadata" (list . "larder-controller") }}
@@ -26,6 +32,9 @@ spec:
           image: {{ include "larder.image" . | quote }}
           command: [larder]
           args: [csi-controller, --socket=/csi/csi.sock, "--health-address=0.0.0.0:9808"]
+          env:
+            - {name: POD_NAMESPACE, value: {{ .Release.Namespace | quote }}}
+            - {name: LARDER_SETTINGS, value: {{ toJson $settings | quote }}}
           volumeMounts:
             - {name: socket, mountPath: /csi}
           {{- include "larder.container" (list . .Values.controller.resources) | nindent 10 }}

@@ -31,7 +31,12 @@ impl Controller {
         match self.wait_while(records, id, Lifecycle::Creating).await? {
             Some(record) if record.state() == Lifecycle::Ready => Ok(record),
             Some(record) if record.state() == Lifecycle::Failed => {
-                records.remove(id, &record).await?;
+                if record.origin().backed().is_some() {
+                    // A backing claim or snapshot may have been begun.
+                    self.delete(records, id, |_| Ok(())).await?;
+                } else {
+                    records.remove(id, &record).await?;
+                }
                 Err(failure(record.node().into(), record.problem().unwrap_or("see its node plugin's log").into()))
             }
             _ => Err(Error::Busy(id.clone())),
@@ -73,6 +78,9 @@ impl Controller {
                 settled => return Ok(settled),
             };
             if start.elapsed() > PATIENCE {
+                if let Some(problem) = record.origin().backed().and(record.problem()) {
+                    return Err(Error::Backing(problem.into()));
+                }
                 let problem = record.problem().unwrap_or("check that it and its node plugin are running").into();
                 return Err(Error::Pending { node: record.node().into(), problem });
             }

@@ -60,7 +60,7 @@ async fn attend(orphans: &Orphans, records: &Records<CachedVolume>, seen: Arc<Ca
 }
 
 /// Every object of a kind, less what `trim` removes, and the task that keeps them current.
-fn mirror<K>(client: &Client, trim: fn(&mut K)) -> (Mirror<K>, impl Future<Output = ()> + use<K>)
+pub fn mirror<K>(client: &Client, trim: fn(&mut K)) -> (Mirror<K>, impl Future<Output = ()> + use<K>)
 where
     K: Resource<DynamicType = ()> + Clone + std::fmt::Debug + DeserializeOwned + Send + Sync + 'static,
 {

@@ -52,7 +52,7 @@ impl controller_server::Controller for Controller {
         Ok(Response::new(csi::ValidateVolumeCapabilitiesResponse { confirmed, message }))
     }
 
-    /// Only records the size. A thin volume needs no space for it, so the node grows the origin with the filesystem.
+    /// A thin volume needs no space for its size, so that is only recorded. The node grows it with the filesystem.
     async fn controller_expand_volume(
         &self,
         request: Request<csi::ControllerExpandVolumeRequest>,
@@ -60,6 +60,9 @@ impl controller_server::Controller for Controller {
         let request = request.into_inner();
         let range = request.capacity_range.ok_or(RequestError::Missing("capacity_range"))?;
         let (capacity, id) = (Capacity::parse(Some(range))?, CachedVolume::id("volume_id", &request.volume_id)?);
+        if let Some(volume) = self.volumes.get(&id).await?.filter(|volume| volume.spec.origin.backed().is_some()) {
+            self.backed.grow(&id, capacity.at_least(volume.spec.capacity_bytes)?).await?;
+        }
         let capacity_bytes = self.volumes.enlarge(&id, capacity).await?.spec.capacity_bytes;
         Ok(Response::new(csi::ControllerExpandVolumeResponse { capacity_bytes, node_expansion_required: true }))
     }

@@ -3,9 +3,10 @@
 use larder_crds::{CachedSnapshot, CachedVolume, CachedVolumeSpec, Contents, Lifecycle, VolumeOrigin, VolumeSource};
 
 use super::Controller;
+use super::backed::Wish;
 use crate::access::Access;
 use crate::capacity::Capacity;
-use crate::class::{Class, refuse_others};
+use crate::class::{Class, Place, refuse_others};
 use crate::error::{Error, RequestError, Result};
 use crate::id::Id;
 use crate::nodes::{labels_in, topology};
@@ -31,16 +32,21 @@ impl Controller {
             Some(_) => {}
             None => self.place(&order).await?,
         }
-        let failure = |node, problem| match order.source {
-            None => Error::NotPlaced { node, problem },
-            Some(_) => Error::NotCopied { node, problem },
+        let failure = |node, problem| match (&order.class.place, &order.source) {
+            (Place::StorageClass { .. }, _) => Error::NoBacking(problem),
+            (_, None) => Error::NotPlaced { node, problem },
+            (_, Some(_)) => Error::NotCopied { node, problem },
         };
         let spec = self.made(&self.volumes, &order.id, failure).await?.spec;
+        let accessible_topology = match &spec.origin {
+            VolumeOrigin::Directory(directory) => directory.node.as_deref().map(topology).into_iter().collect(),
+            VolumeOrigin::StorageClass(_) => self.backed.topology(&order.id).await?,
+        };
         Ok(csi::Volume {
             capacity_bytes: spec.capacity_bytes,
             volume_id: order.id.to_string(),
             content_source: request.volume_content_source,
-            accessible_topology: spec.origin.home().map(topology).into_iter().collect(),
+            accessible_topology,
         })
     }
 
@@ -49,18 +55,22 @@ impl Controller {
             Some(node) => node.to_owned(),
             None => self.nodes.pick(None).await?,
         };
-        let spec = match &order.source {
-            None => order.blank(&chosen)?,
+        let (spec, wish) = match &order.source {
+            None => (order.blank(&chosen)?, Wish::Blank),
             Some(VolumeSource::Snapshot(name)) => {
-                let source = self.snapshots.ready(&CachedSnapshot::id("snapshot_id", name)?).await?.spec;
-                order.copy(source.origin, source.size_bytes)?
+                let source = self.snapshots.ready(&CachedSnapshot::id("snapshot_id", name)?).await?;
+                (order.copy(source.spec.origin.clone(), source.spec.size_bytes, &chosen)?, Wish::Restore(source.into()))
             }
             Some(VolumeSource::Volume(name)) => {
-                let source = self.volumes.ready(&CachedVolume::id("volume_id", name)?).await?.spec;
-                order.copy(source.origin, source.capacity_bytes)?
+                let source = self.volumes.ready(&CachedVolume::id("volume_id", name)?).await?;
+                (
+                    order.copy(source.spec.origin.clone(), source.spec.capacity_bytes, &chosen)?,
+                    Wish::Clone(source.into()),
+                )
             }
         };
-        let volume = CachedVolume::new(order.id.as_str(), spec);
+        let mut volume = CachedVolume::new(order.id.as_str(), spec);
+        self.backed.prepare(&mut volume, &wish).await?;
         let node = self.only_node_for(&volume).await?.unwrap_or(chosen);
         self.volumes.create(&order.id, volume, &node).await
     }
@@ -75,6 +85,12 @@ impl Controller {
         // The swap that condemns the volume also proves that no node took it meanwhile.
         self.delete(&self.volumes, id, |volume| match volume.spec.owner.take() {
             Some(owner) if !free || volume.spec.generation != seen.spec.generation => Err(Error::InUse(owner.node)),
+            // Its data goes on, so it needs all of it.
+            Some(owner)
+                if owner.may_be_dirty && volume.spec.origin.backed().is_some_and(|it| it.handed_to.is_some()) =>
+            {
+                Err(Error::InUse(owner.node))
+            }
             _ => Ok(()),
         })
         .await
@@ -115,10 +131,8 @@ impl Order {
 
     /// A copy is made beside its source, even if the scheduler chose another node. The scheduler then finds that the
     /// volume's affinity excludes its choice, and places the pod again. Refusing would let it choose the same for ever.
-    fn copy(&self, origin: VolumeOrigin, size: i64) -> Result<CachedVolumeSpec> {
-        if !self.class.describes(&origin) {
-            return Err(RequestError::ForeignSource.into());
-        }
+    fn copy(&self, source: VolumeOrigin, size: i64, node: &str) -> Result<CachedVolumeSpec> {
+        let origin = self.class.origin_of_copy(source, node).ok_or(RequestError::ForeignSource)?;
         let allowed = &self.nodes.requisite;
         if let Some(home) = origin.home().filter(|&home| !allowed.is_empty() && labels_in(allowed).all(|n| n != home)) {
             return Err(Error::SourceOutOfReach(home.into()));
@@ -164,7 +178,7 @@ mod tests {
     #[test]
     fn a_copy_is_made_beside_its_source_and_is_not_taken_for_blank() {
         let order = order(&["b", "a"]);
-        let copy = order.copy(order.class.origin_on("a"), SIZE).unwrap();
+        let copy = order.copy(order.class.origin_on("a"), SIZE, "b").unwrap();
         assert_eq!((copy.origin.home(), copy.capacity_bytes, copy.contents), (Some("a"), SIZE, Contents::Used));
     }
 
@@ -172,9 +186,9 @@ mod tests {
     fn a_copy_is_refused_where_its_source_cannot_be_reached() {
         let mut order = order(&["b"]);
         let on_a = order.class.origin_on("a");
-        assert!(matches!(order.copy(on_a.clone(), SIZE), Err(Error::SourceOutOfReach(node)) if node == "a"));
-        order.class.path = "/elsewhere".into();
-        assert!(matches!(order.copy(on_a, SIZE), Err(Error::Request(RequestError::ForeignSource))));
+        assert!(matches!(order.copy(on_a.clone(), SIZE, "b"), Err(Error::SourceOutOfReach(node)) if node == "a"));
+        order.class.place = Place::Directory { path: "/elsewhere".into(), shared: false };
+        assert!(matches!(order.copy(on_a, SIZE, "b"), Err(Error::Request(RequestError::ForeignSource))));
     }
 
     #[test]

@@ -1,6 +1,7 @@
 //! ext4 and XFS: recognising, making, checking, mounting and growing them.
 
 use std::fs;
+use std::io::{self, Read};
 use std::path::Path;
 
 use super::command::{BRIEF, LENGTHY, Tool};
@@ -35,6 +36,19 @@ impl Signature {
         match (finished.status.code(), finished.stdout.trim()) {
             (Some(BLKID_NOTHING), _) | (Some(0), "") => Ok(Self::Unrecognised),
             (Some(0), name) => Ok(Filesystem::named(name).map_or_else(|| Self::Other(name.into()), Self::Known)),
+            _ => Err(finished.into_error()),
+        }
+    }
+
+    /// Whether the device can be read, and has neither a partition table nor anything else that blkid knows.
+    pub fn is_absent(device: &Path) -> Result<bool, HostError> {
+        let read = |file: fs::File| io::copy(&mut file.take(1 << 20), &mut io::sink());
+        fs::File::open(device).and_then(read).doing("read", device)?;
+        let blkid =
+            Tool::new("blkid", &["--probe", "--output", "value", "--match-tag", "TYPE", "--match-tag", "PTTYPE"]);
+        let finished = blkid.arg(device).finish(BRIEF)?;
+        match finished.status.code() {
+            Some(0 | BLKID_NOTHING) => Ok(finished.stdout.trim().is_empty()),
             _ => Err(finished.into_error()),
         }
     }
@@ -73,7 +87,7 @@ impl Filesystem {
         let mkfs = match self {
             // `-T default` keeps a small volume from getting a layout that is poor once it has grown.
             Self::Ext4 => Tool::new("mkfs.ext4", &["-q", "-F", "-m", "0", "-b", "4096", "-T", "default", "-E"])
-                .arg(if all_zeroes { "nodiscard,assume_storage_prezeroed=1" } else { "discard" }),
+                .arg(if all_zeroes { "nodiscard,assume_storage_prezeroed=1" } else { "nodiscard" }),
             Self::Xfs => Tool::new("mkfs.xfs", &["-q", "-f", "-K", "-s", "size=4096"]),
         };
         mkfs.arg(device).run(LENGTHY)?;

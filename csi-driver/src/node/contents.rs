@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use larder_crds::{CachedVolume, Contents};
 
 use super::engines::Engine;
+use super::origins::Emptiness;
 use super::stage::Staging;
 use super::{Plugin, blocking};
 use crate::access::{Form, MountRequest};
@@ -24,15 +25,21 @@ pub struct Attached<'a> {
 }
 
 impl Attached<'_> {
-    /// `unwritten` is the origin's word that no write has ever reached the volume.
-    pub async fn present(&self, form: &Form, unwritten: bool) -> Result<()> {
+    pub async fn present(&self, form: &Form, emptiness: Emptiness) -> Result<()> {
         let contents = self.volume.spec.contents;
+        let unwritten = match (emptiness, form) {
+            // Another driver's new volume may be a disk that was filled elsewhere.
+            (Emptiness::Unknown, Form::Mounted(_)) if contents == Contents::Blank => {
+                self.on_host(|device, _| Signature::is_absent(device)).await?
+            }
+            _ => emptiness == Emptiness::Zeroes,
+        };
         match form {
             Form::Mounted(request) if may_format(contents, unwritten) => {
                 // A crash from here on finds `Formatting`, and formats again: nobody has had the volume yet.
                 self.record(Contents::Formatting).await?;
                 let filesystem = request.filesystem.unwrap_or_default();
-                self.on_host(move |device, _| filesystem.format(device, unwritten)).await?;
+                self.on_host(move |device, _| filesystem.format(device, emptiness == Emptiness::Zeroes)).await?;
             }
             _ if contents == Contents::Resizing => self.on_host(|device, _| unmounted_ext4::recover(device)).await?,
             _ => {}
@@ -101,7 +108,7 @@ impl Attached<'_> {
     }
 }
 
-/// What a probe finds plays no part. `Blank` needs the origin to agree, since a record restored from a backup can be
+/// A probe alone is never enough. `Blank` needs the origin to agree, since a record restored from a backup can be
 /// older than the data.
 fn may_format(contents: Contents, unwritten: bool) -> bool {
     contents == Contents::Formatting || (contents == Contents::Blank && unwritten)

@@ -31,9 +31,18 @@ impl Plugin {
             result => return result,
         }
         let source = CachedVolume::id("the source", source)?;
-        self.destage_bulk(&source).await?;
-        let held = self.locks.hold(&source).await?;
-        let volume = self.volumes.ready(&source).await?;
+        let _held = self.settle(&source, Some(&snapshot)).await?;
+        // If the engine has taken the snapshot, this only describes it.
+        self.in_store(origin, &snapshot, move |store, name| store.snapshot(source.as_str(), name)).await
+    }
+
+    /// Gets all that was written before the call to the origin. An engine that has the volume also takes `snapshot`.
+    ///
+    /// The answer keeps a volume that this node does not have from being staged here.
+    pub(super) async fn settle(&self, source: &Id, snapshot: Option<&str>) -> Result<Option<Held>> {
+        self.destage_bulk(source).await?;
+        let held = self.locks.hold(source).await?;
+        let volume = self.volumes.ready(source).await?;
         if matches!(volume.spec.contents, Contents::Formatting | Contents::Resizing) {
             // A copy would not know that it needs repair.
             return Err(Error::SourceDown("making or growing its filesystem was interrupted".into()));
@@ -45,11 +54,9 @@ impl Plugin {
             error => error,
         };
         match self.holding(&volume) {
-            Some(_) => self.cut_in_engine(&source, &volume, &snapshot, held).await.map_err(waiting)?,
-            None => drop(self.orphans.free(&source, volume).await.map_err(waiting)?),
+            Some(_) => self.cut_in_engine(source, &volume, snapshot, held).await.map(|()| None).map_err(waiting),
+            None => self.orphans.free(source, volume).await.map(|_| Some(held)).map_err(waiting),
         }
-        // If the engine has taken the snapshot, this only describes it.
-        self.in_store(origin, &snapshot, move |store, name| store.snapshot(source.as_str(), name)).await
     }
 
     /// This may take minutes, so the volume is not locked, and may be unstaged meanwhile.
@@ -74,7 +81,7 @@ impl Plugin {
     }
 
     /// Does nothing if the volume is not attached and the origin has all of it.
-    async fn cut_in_engine(&self, id: &Id, volume: &CachedVolume, snapshot: &str, held: Held) -> Result<()> {
+    async fn cut_in_engine(&self, id: &Id, volume: &CachedVolume, snapshot: Option<&str>, held: Held) -> Result<()> {
         let Some(owner) = self.holding(volume) else { return Ok(()) };
         let engine = self.engines.of(&owner.pool)?;
         let stranded = |cause| Err(Error::Stranded(Box::new(Stranded::new(volume, owner, cause))));
@@ -88,6 +95,10 @@ impl Plugin {
         let staging = Staging(owner.staging_path.clone().into());
         let syncing = staging.clone();
         blocking(move || syncing.sync()).await?;
+        let Some(snapshot) = snapshot else {
+            drop(held);
+            return engine.flush(id).await;
+        };
         if owner.may_be_dirty && self.cut_frozen(id, &engine, staging, snapshot).await? {
             return Ok(());
         }

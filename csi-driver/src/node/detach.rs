@@ -5,6 +5,7 @@ use larder_crds::{CachedVolume, Lifecycle};
 
 use super::Plugin;
 use super::engines::{Engine, Keep, is_stuck};
+use super::origins::fences;
 use crate::error::{Error, Result};
 use crate::events::Warning;
 use crate::id::Id;
@@ -24,7 +25,9 @@ fn consent(volume: Option<&CachedVolume>, node: &str, pool: &str) -> Consent {
     // A finalizer keeps the record for as long as the volume exists.
     let Some(volume) = volume else { return Consent::IfStuck };
     let owned = volume.spec.owner.as_ref().is_some_and(|owner| owner.node == node && owner.pool == pool);
-    if volume.spec.state == Lifecycle::Deleting {
+    // Nothing would stop an old owner's writes from landing on a later one's.
+    let is_unfenced = !owned && volume.spec.has_abandoned(node, pool) && !fences(&volume.spec.origin);
+    if volume.spec.state == Lifecycle::Deleting || is_unfenced {
         Consent::AtOnce
     } else if if owned { loss::is_accepted(volume) } else { volume.spec.has_abandoned(node, pool) } {
         Consent::IfStuck
@@ -158,6 +161,8 @@ mod tests {
         let found =
             [("a", "fast"), ("b", "fast"), ("b", "other")].map(|(node, pool)| consent(Some(&volume), node, pool));
         assert_eq!(found, [Consent::Never, Consent::IfStuck, Consent::Never]);
+        volume.spec.origin = larder_crds::VolumeOrigin::StorageClass(Box::default());
+        assert_eq!(["a", "b"].map(|node| consent(Some(&volume), node, "fast")), [Consent::Never, Consent::AtOnce]);
     }
 
     fn refused(kind: FailureKind) -> Error {

@@ -4,7 +4,7 @@ use std::fs;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use larder_control::{Attach, Attached, Client, ClientError, ExportKind, FailureKind, Stats, VolumeStats};
+use larder_control::{Attach, Attached, Client, ClientError, ExportKind, FailureKind, Stats, VolumeStats, Written};
 use larder_crds::names::is_pool_name;
 use larder_crds::{Mode, VolumeOwner};
 use tokio::time::{Instant, sleep};
@@ -92,9 +92,17 @@ impl Engine {
 
     /// The engine keeps the volume's old lines only if the origin proves that nobody has opened it since. It also chooses
     /// the kind of device. After an error the volume may be attached.
-    pub async fn attach(&self, id: &Id, origin: String, owner: &VolumeOwner) -> Result<Attached> {
+    pub async fn attach(
+        &self,
+        id: &Id,
+        origin: String,
+        owner: &VolumeOwner,
+        parent: Option<(String, Written)>,
+    ) -> Result<Attached> {
+        let (parent_id, written) = parent.unzip();
         let [l1_mode, l2_mode] = [owner.l1_mode, owner.l2_mode].map(|mode| Some(in_engine(mode.unwrap_or_default())));
-        let attach = Attach { keep_cache: true, l1_mode, l2_mode, ..Attach::new(id.in_engine(), origin) };
+        let attach =
+            Attach { keep_cache: true, l1_mode, l2_mode, parent_id, written, ..Attach::new(id.in_engine(), origin) };
         let attached = self.insist(move |client| client.attach(attach.clone())).await?;
         if attached.export == ExportKind::Nbd {
             return Err(Error::NoBlockDevice(self.stats().await?.pool.export_reason));
@@ -130,6 +138,15 @@ impl Engine {
             Err(error) if error.is_refusal(FailureKind::NotFound) => Ok(()),
             result => result,
         }
+    }
+
+    /// Where a volume that was detached from `origin` differs from its parent, if the engine knows.
+    pub async fn written(&self, id: &Id, origin: String) -> Result<Option<Written>> {
+        if self.has_no_state() {
+            return Ok(None);
+        }
+        let name = id.in_engine();
+        self.insist(move |client| client.written(name.clone(), origin.clone())).await
     }
 
     pub async fn grow(&self, id: &Id, size: u64) -> Result<Attached> {

@@ -42,16 +42,20 @@ async fn reconcile<R: Errand>(seen: Arc<R>, plugin: Arc<Plugin>) -> Result<Actio
     let records = Records::<R>::new(&plugin.client);
     // The watch may be behind, and what it saw long done.
     if let Some(record) = records.get(&id).await?.filter(|record| is_errand(record) && record.node() == plugin.label) {
-        let result = match record.state() {
-            Lifecycle::Creating => create(&plugin, &records, &id, &record).await,
-            _ => delete(&plugin, &records, &id, &record).await,
-        };
+        let result = plugin.run_errand(&records, &id, &record).await;
         if let Err(error) = result {
             report(&records, &id, &record, Some(&error)).await?;
             return Err(error);
         }
     }
     Ok(Action::await_change())
+}
+
+pub async fn make_or_delete<R: Errand>(plugin: &Plugin, records: &Records<R>, id: &Id, record: &R) -> Result<()> {
+    match record.state() {
+        Lifecycle::Creating => create(plugin, records, id, record).await,
+        _ => delete(plugin, records, id, record).await,
+    }
 }
 
 async fn create<R: Errand>(plugin: &Plugin, records: &Records<R>, id: &Id, record: &R) -> Result<()> {

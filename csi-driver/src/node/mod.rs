@@ -10,6 +10,7 @@ mod links;
 mod locks;
 mod making;
 mod monitor;
+mod origins;
 mod ownership;
 mod pool;
 mod publish;
@@ -34,6 +35,7 @@ use tonic::transport::Server;
 
 use self::engines::Engines;
 use self::locks::Locks;
+use self::origins::lender::{self, Lender};
 use self::publish::Publications;
 use self::stores::Stores;
 use crate::error::{Error, Result};
@@ -77,6 +79,7 @@ struct Plugin {
     volumes: Records<CachedVolume>,
     engines: Engines,
     stores: Stores,
+    lender: Lender,
     publications: Publications,
     locks: Locks,
 }
@@ -95,6 +98,8 @@ pub async fn run_node(args: NodeArgs) -> Result<(), ServeError> {
     let (own_volumes, volume_errands) = errands::watch::<CachedVolume>(plugin.clone());
     background.spawn(volume_errands);
     background.spawn(errands::watch::<CachedSnapshot>(plugin.clone()).1);
+    let (_lending, borrowers) = serve::listen(&plugin.lender.socket)?;
+    background.spawn(lender::serve(plugin.clone(), borrowers, own_volumes.clone()));
     background.spawn(monitor::run(plugin.clone(), own_volumes));
 
     tracing::info!(socket = %endpoint.display(), node = args.node_name, "serving the CSI node plugin");
@@ -121,6 +126,7 @@ impl Plugin {
             client,
             engines: Engines::new(args.state_dir.join("pools")),
             stores: Stores::start(host_root, args.state_dir.join("csi/directories"))?,
+            lender: Lender::new(&args.state_dir),
             publications: Publications::new(args.state_dir.join("csi/published")),
             locks: Locks::default(),
         })

@@ -86,7 +86,9 @@ impl Plugin {
 
     /// Gives up a volume that has been detached, unless it has had another owner since `held` was read.
     pub(super) async fn release(&self, id: &Id, held: &CachedVolume) -> Result<()> {
+        let leave_word = self.leave(id, held).await?;
         let give_up = |volume: &mut CachedVolume| {
+            leave_word(volume);
             volume.spec.owner = None;
             withdraw_acceptance(volume);
         };

@@ -12,7 +12,6 @@ use super::engines::Engine;
 use super::freezer::Frozen;
 use super::{Plugin, blocking};
 use crate::access::Form;
-use crate::capacity::unsigned;
 use crate::error::{Error, Result};
 use crate::host::mount::{self, Mounted};
 use crate::host::{HostError, device};
@@ -106,23 +105,14 @@ impl Plugin {
         staging: &Staging,
         form: &Form,
     ) -> Result<PathBuf> {
-        let name = id.clone();
-        let find =
-            move |store: &larder_origin::Store| Ok((store.address(name.as_str())?, store.volume_info(name.as_str())?));
-        let (address, info) = self.stores.with(&volume.spec.origin, find).await?;
-        let owner = self.holding(volume).ok_or_else(|| Error::Busy(id.clone()))?;
-        let mut attached = engine.attach(id, address.to_string(), owner).await?;
-        if owner.may_be_dirty {
+        let (attached, emptiness) = self.attach(id, volume, engine).await?;
+        if volume.spec.may_be_dirty() {
             // From the first write on, only the engine's own record can vouch for the volume.
             engine.receipts().remove(id).await?;
         }
-        let capacity = unsigned(volume.spec.capacity_bytes);
-        if attached.size < capacity {
-            attached = engine.grow(id, capacity).await?;
-        }
         let device = PathBuf::from(attached.address);
         let attached = super::contents::Attached { plugin: self, id, volume, engine, device: &device, staging };
-        attached.present(form, info.blank).await?;
+        attached.present(form, emptiness).await?;
         Ok(device)
     }
 

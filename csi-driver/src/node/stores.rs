@@ -39,7 +39,9 @@ impl Stores {
         origin: &VolumeOrigin,
         work: impl FnOnce(&Store) -> Result<T, OriginError> + Send + 'static,
     ) -> Result<T> {
-        let (stores, VolumeOrigin::Directory(directory)) = (self.clone(), origin.clone());
+        let (stores, VolumeOrigin::Directory(directory)) = (self.clone(), origin.clone()) else {
+            return Err(RequestError::ForeignSource.into());
+        };
         blocking(move || -> Result<T> {
             let root = locate(&stores.host_root, &directory)?;
             let store = Store::open(&root)?;

@@ -3,6 +3,7 @@
 mod specification;
 
 mod on_cluster {
+    mod backed;
     mod clones;
     mod copies;
     mod csi_sanity;
@@ -12,6 +13,7 @@ mod on_cluster {
     mod mounts;
     mod moves;
     mod full {
+        mod backed_crashes;
         mod node_life;
         mod postgres;
         mod upgrades;
@@ -21,5 +23,6 @@ mod on_cluster {
     // Tests start in the order of their names, and these wait for all others to end.
     mod while_writing;
     mod whole_node;
+    mod with_backing_drained;
     mod write_back_crashes;
 }

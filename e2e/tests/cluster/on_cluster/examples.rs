@@ -34,7 +34,11 @@ fn the_examples_give_a_cached_volume_and_a_clone_of_it() {
 
     apply("shared-class.yaml");
     let shared = scenario.claim("shared", "larder-shared", Format::Ext4).annotation("example.com/other", "").create();
-    let pod = scenario.pod("shared", Node::B, &[&shared]).start();
-    assert_eq!(pod.write(&shared), pod.read(&shared));
-    assert_eq!(shared.pool(), "fast", "a claim that names no policy gets its class's");
+    apply("backed-class.yaml");
+    let backed = scenario.claim("backed", "larder-backed", Format::Ext4).annotation("example.com/other", "").create();
+    let pod = scenario.pod("shared", Node::B, &[&shared, &backed]).start();
+    for claim in [&shared, &backed] {
+        assert_eq!(pod.write(claim), pod.read(claim));
+        assert_eq!(claim.pool(), "fast", "a claim that names no policy gets its class's");
+    }
 }

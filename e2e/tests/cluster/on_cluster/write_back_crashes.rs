@@ -7,10 +7,10 @@ use larder_e2e::{Claim, Format, Node, Pod, Scenario, Storage, eventually, hoardi
 use serde_json::Value;
 
 /// While this lives, no write to the slow disk ends.
-struct Stall;
+pub struct Stall;
 
 impl Stall {
-    fn begin() -> Self {
+    pub fn begin() -> Self {
         Node::A.shell("fsfreeze --freeze /mnt/slow").run();
         Self
     }
