@@ -103,6 +103,8 @@ pub enum VolumeSource {
     Snapshot(String),
     /// The name of a CachedVolume.
     Volume(String),
+    /// The name of a raw image in the volume's directory.
+    GoldenImage(String),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]

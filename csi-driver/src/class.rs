@@ -5,6 +5,7 @@ use std::path::{Component, Path, PathBuf};
 
 use larder_crds::names::{DEFAULT_VOLUME_DIR, POOLS_DIR, is_pool_name, is_subdomain};
 use larder_crds::{BackedOrigin, ClaimName, DirectoryOrigin, VolumeOrigin};
+use larder_origin::Name;
 
 use crate::error::RequestError;
 
@@ -20,6 +21,8 @@ type Parameters = BTreeMap<String, String>;
 #[derive(Debug, PartialEq, Eq)]
 pub struct Class {
     pub place: Place,
+    /// The file in the directory that a volume with no other source begins as.
+    pub golden_image: Option<String>,
     /// The policy of claims that name none.
     pub policy: Option<String>,
     /// The claim that the request is for.
@@ -43,8 +46,9 @@ pub enum Place {
 
 impl Place {
     fn directory(parameters: &Parameters) -> Result<Self, RequestError> {
-        let known = "with origin directory a StorageClass takes path, shared, policy and csi.storage.k8s.io/fstype";
-        refuse_others(parameters, &["origin", "path", "shared", "policy"], known)?;
+        let known = "with origin directory a StorageClass takes path, shared, goldenImage, policy and \
+                     csi.storage.k8s.io/fstype";
+        refuse_others(parameters, &["origin", "path", "shared", "goldenImage", "policy"], known)?;
         let a_path = "an absolute path of a directory on a disk, without \"..\" and of at most 1024 bytes";
         let path = read(parameters, "path", a_path, directory)?;
         let shared = read(parameters, "shared", "\"true\" or \"false\"", |value| value.parse().ok())?;
@@ -79,7 +83,9 @@ impl Class {
         let policy = read(parameters, "policy", a_policy, |value| is_pool_name(value).then(|| value.to_owned()))?;
         let of_claim = |key: &str| parameters.get(&format!("{SIDECAR_PREFIX}pvc/{key}")).cloned();
         let claim = of_claim("namespace").zip(of_claim("name")).map(|(namespace, name)| ClaimName { namespace, name });
-        Ok(Self { place, policy, claim })
+        let a_file = "the name of a file in the class's path, of letters, digits, '-', '_' and '.'";
+        let golden_image = read(parameters, "goldenImage", a_file, |value| value.parse::<Name>().ok())?;
+        Ok(Self { place, golden_image: golden_image.map(|name| name.to_string()), policy, claim })
     }
 
     /// The origin of a volume that is made for `node`.
@@ -165,7 +171,7 @@ mod tests {
     fn a_class_without_parameters_keeps_volumes_on_their_node() {
         let class = parse(&[]).unwrap();
         let place = Place::Directory { path: DEFAULT_VOLUME_DIR.into(), shared: false };
-        assert_eq!(class, Class { place, policy: None, claim: None });
+        assert_eq!(class, Class { place, golden_image: None, policy: None, claim: None });
         assert_eq!(class.origin_on("a").home(), Some("a"));
     }
 
@@ -181,7 +187,8 @@ mod tests {
     fn a_bad_parameter_is_refused_by_name() {
         let long = format!("/{}", "a".repeat(MAX_PATH));
         let paths = ["", "/", "//.", "relative", "/a/../b", "/a\nb", "/dev/shm/x", "/var/lib/larder/pools/x", &long];
-        let others = [("origin", "rbd"), ("shared", "yes"), ("policy", "../x"), ("Policy", "fast")];
+        let others =
+            [("origin", "rbd"), ("shared", "yes"), ("policy", "../x"), ("Policy", "fast"), ("goldenImage", "../x")];
         for (key, value) in paths.map(|path| ("path", path)).into_iter().chain(others) {
             let message = parse(&[(key, value)]).unwrap_err().to_string();
             assert!(message.starts_with(&format!("the parameter {key:?}")), "{message}");

@@ -34,7 +34,7 @@ impl Controller {
         }
         let failure = |node, problem| match (&order.class.place, &order.source) {
             (Place::StorageClass { .. }, _) => Error::NoBacking(problem),
-            (_, None) => Error::NotPlaced { node, problem },
+            (_, None | Some(VolumeSource::GoldenImage(_))) => Error::NotPlaced { node, problem },
             (_, Some(_)) => Error::NotCopied { node, problem },
         };
         let spec = self.made(&self.volumes, &order.id, failure).await?.spec;
@@ -56,7 +56,7 @@ impl Controller {
             None => self.nodes.pick(None).await?,
         };
         let (spec, wish) = match &order.source {
-            None => (order.blank(&chosen)?, Wish::Blank),
+            None | Some(VolumeSource::GoldenImage(_)) => (order.blank(&chosen)?, Wish::Blank),
             Some(VolumeSource::Snapshot(name)) => {
                 let source = self.snapshots.ready(&CachedSnapshot::id("snapshot_id", name)?).await?;
                 (order.copy(source.spec.origin.clone(), source.spec.size_bytes, &chosen)?, Wish::Restore(source.into()))
@@ -102,15 +102,16 @@ impl Order {
         let id = Id::for_name(&request.name)?;
         let uses = Access::parse_all(&request.volume_capabilities)?;
         refuse_others(&request.mutable_parameters, &[], "Larder reads no VolumeAttributesClass")?;
+        let class = Class::parse(&request.parameters)?;
         let source = match request.volume_content_source.clone().map(|source| source.r#type) {
-            None => None,
+            None => class.golden_image.clone().map(VolumeSource::GoldenImage),
             Some(None) => return Err(RequestError::Missing("the type of volume_content_source")),
             Some(Some(volume_content_source::Type::Snapshot(from))) => Some(VolumeSource::Snapshot(from.snapshot_id)),
             Some(Some(volume_content_source::Type::Volume(from))) => Some(VolumeSource::Volume(from.volume_id)),
         };
         Ok(Self {
             id,
-            class: Class::parse(&request.parameters)?,
+            class,
             capacity: Capacity::parse(request.capacity_range)?,
             least_size: uses.iter().map(Access::least_size).max().unwrap_or_default(),
             source,
@@ -126,7 +127,8 @@ impl Order {
     }
 
     fn blank(&self, node: &str) -> Result<CachedVolumeSpec> {
-        Ok(self.spec(self.class.origin_on(node), self.capacity.for_blank(self.least_size)?, Contents::Blank))
+        let contents = if self.source.is_none() { Contents::Blank } else { Contents::Used };
+        Ok(self.spec(self.class.origin_on(node), self.capacity.for_blank(self.least_size)?, contents))
     }
 
     /// A copy is made beside its source, even if the scheduler chose another node. The scheduler then finds that the

@@ -32,6 +32,10 @@ impl Errand for CachedVolume {
         match &self.spec.source {
             None => plugin.in_store(origin, id, move |store, name| store.create(name, size)).await,
             Some(VolumeSource::Snapshot(snapshot)) => restore(snapshot.clone()).await,
+            Some(VolumeSource::GoldenImage(image)) => {
+                let image = image.clone();
+                plugin.in_store(origin, id, move |store, name| store.create_from_image(name, &image, size)).await
+            }
             Some(VolumeSource::Volume(source)) => {
                 let cloned = async {
                     if !self.exists(plugin, id).await {

@@ -10,6 +10,7 @@ mod on_cluster {
     mod dirty;
     mod examples;
     mod fallback;
+    mod golden;
     mod mounts;
     mod moves;
     mod full {

@@ -10,6 +10,7 @@ mod block_map;
 mod catalog;
 mod collect;
 mod format;
+mod golden;
 mod store;
 mod volume;
 

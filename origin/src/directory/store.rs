@@ -171,6 +171,10 @@ impl Store {
         collect::run(&self.layout)
     }
 
+    pub(super) fn layout(&self) -> &Layout {
+        &self.layout
+    }
+
     fn locked<T>(&self, action: impl Fn(&Catalog) -> Result<T>) -> Result<T> {
         while_busy(DETACH_WAIT, || action(&Catalog::lock(&self.layout)?))
     }

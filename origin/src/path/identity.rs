@@ -48,6 +48,11 @@ pub fn settled_stamp(file: &File) -> io::Result<String> {
     Ok(stamp)
 }
 
+/// The same on every node that shares the file, and another after any later write or replacement.
+pub fn version_of(file: &File) -> io::Result<String> {
+    Ok(format!("{}:{}", file.metadata()?.ino(), settled_stamp(file)?))
+}
+
 pub struct Device {
     pub identity: String,
     pub read_only: bool,

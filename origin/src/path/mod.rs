@@ -14,7 +14,7 @@ use std::rc::Rc;
 use larder_io::{Buf, Disk, Erase, Error, FileDisk, Op, RangeLock, check_range, unblock};
 use rustix::fs::OFlags;
 
-pub use self::identity::contents_stamp;
+pub use self::identity::{contents_stamp, version_of};
 use crate::error::{CLOSED, Context, OriginError, Result};
 use crate::lock::{OWNER_WAIT, try_lock, while_busy};
 use crate::{Name, Origin, check_size};

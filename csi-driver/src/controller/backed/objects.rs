@@ -54,6 +54,7 @@ pub fn claim(id: &Id, volume: &CachedVolume, origin: &BackedOrigin) -> Value {
     let source = volume.spec.source.as_ref().map(|source| match source {
         VolumeSource::Snapshot(name) => json!({"apiGroup": SNAPSHOT_GROUP, "kind": "VolumeSnapshot", "name": name}),
         VolumeSource::Volume(name) => json!({"kind": "PersistentVolumeClaim", "name": name}),
+        VolumeSource::GoldenImage(_) => Value::Null,
     });
     let spec = json!({
         "storageClassName": origin.class,

@@ -1,6 +1,7 @@
 mod crash;
 mod damage;
 mod disks;
+mod golden;
 mod lineage;
 mod model;
 mod restore;
