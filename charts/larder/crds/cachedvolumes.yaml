@@ -131,6 +131,8 @@ spec:
                 oneOf:
                 - required:
                   - directory
+                - required:
+                  - storageClass
                 properties:
                   directory:
                     description: Thin files in a directory.
@@ -146,6 +148,106 @@ spec:
                         type: string
                     required:
                     - path
+                    type: object
+                  storageClass:
+                    description: A Block claim of another StorageClass, or a snapshot of one.
+                    properties:
+                      adopted:
+                        description: The claim whose volume became the backing volume.
+                        nullable: true
+                        properties:
+                          claim:
+                            description: The tenant's claim.
+                            properties:
+                              name:
+                                description: The claim's name.
+                                type: string
+                              namespace:
+                                description: The claim's namespace.
+                                type: string
+                            required:
+                            - name
+                            - namespace
+                            type: object
+                          volume:
+                            description: The PersistentVolume that changes hands.
+                            type: string
+                        required:
+                        - claim
+                        - volume
+                        type: object
+                      blank:
+                        description: Whether a snapshot is of a volume that no pod had had.
+                        type: boolean
+                      class:
+                        description: >-
+                          The backing StorageClass. The backing claim or VolumeSnapshot is in Larder's
+                          namespace, under the record's name.
+                        type: string
+                      firstNode:
+                        description: >-
+                          The node for which the backing claim is first bound, as its
+                          `topology.larder.dev/node` label.
+                        nullable: true
+                        type: string
+                      handedTo:
+                        description: The claim that gets the backing volume, which is then not deleted with this one.
+                        nullable: true
+                        properties:
+                          claim:
+                            description: The tenant's claim.
+                            properties:
+                              name:
+                                description: The claim's name.
+                                type: string
+                              namespace:
+                                description: The claim's namespace.
+                                type: string
+                            required:
+                            - name
+                            - namespace
+                            type: object
+                          volume:
+                            description: The PersistentVolume that changes hands.
+                            type: string
+                        required:
+                        - claim
+                        - volume
+                        type: object
+                      parent:
+                        description: The snapshot whose lines the volume shares with its other clones.
+                        nullable: true
+                        properties:
+                          sizeBytes:
+                            description: The snapshot's size.
+                            format: int64
+                            type: integer
+                          uid:
+                            description: The CachedSnapshot's UID.
+                            type: string
+                          written:
+                            description: |-
+                              The bytes in which the volume may differ from it, as `FIRST-END,FIRST-END`. An owner removes this before it
+                              attaches the volume and puts it back as it lets go. So it is absent for good once an owner has been lost.
+                            nullable: true
+                            type: string
+                        required:
+                        - sizeBytes
+                        - uid
+                        type: object
+                      snapshotClass:
+                        description: >-
+                          The VolumeSnapshotClass of backing snapshots. Absent for the default of the
+                          backing volume's driver.
+                        nullable: true
+                        type: string
+                      sourceFlushed:
+                        description: >-
+                          Whether the backing volume that this is a copy of has every write from before
+                          the copy was asked for.
+                        type: boolean
+                    required:
+                    - class
                     type: object
                 type: object
               owner:
@@ -214,7 +316,12 @@ spec:
                   - snapshot
                 - required:
                   - volume
+                - required:
+                  - goldenImage
                 properties:
+                  goldenImage:
+                    description: The name of a raw image in the volume's directory.
+                    type: string
                   snapshot:
                     description: The name of a CachedSnapshot.
                     type: string
