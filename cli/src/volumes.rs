@@ -13,7 +13,7 @@ use crate::{StateDir, progress, report};
 pub struct AttachArgs {
     /// What to call the volume
     name: VolumeName,
-    /// A file, a block device, nbd://HOST[:PORT][/EXPORT] or nbd+unix:///[EXPORT]?socket=PATH
+    /// A file, a block device, nbd://HOST[:PORT][/EXPORT], nbd+unix:///[EXPORT]?socket=PATH or rbd:POOL/IMAGE
     #[arg(long, value_name = "PATH|URI")]
     origin: String,
     /// States that, at its first attach, the origin is an exact copy of the immutable image ID
@@ -25,6 +25,9 @@ pub struct AttachArgs {
     /// States that nothing has written to the origin since it was detached, so what was cached of it still holds
     #[arg(long)]
     keep_cache: bool,
+    /// States that whoever holds the RBD image is lost for good: FENCE it, and give up any dirty data that it has
+    #[arg(long)]
+    take_over: bool,
     /// In place of the policy's l1.mode: ReadOnly, WriteAround, WriteThrough, WriteBack or Exclude
     #[arg(long, value_name = "MODE", value_parser = mode)]
     l1_mode: Option<Mode>,
@@ -93,7 +96,7 @@ fn anchored(origin: String) -> anyhow::Result<String> {
 }
 
 pub fn attach(args: AttachArgs) -> anyhow::Result<()> {
-    let AttachArgs { name, origin, parent_id, export, keep_cache, l1_mode, l2_mode, state_dir } = args;
+    let AttachArgs { name, origin, parent_id, export, keep_cache, take_over, l1_mode, l2_mode, state_dir } = args;
     let export = match export {
         Export::Auto => None,
         Export::Ublk => Some(ExportKind::Ublk),
@@ -107,6 +110,7 @@ pub fn attach(args: AttachArgs) -> anyhow::Result<()> {
         written: None,
         export,
         keep_cache,
+        take_over,
         l1_mode,
         l2_mode,
     })?;

@@ -49,7 +49,7 @@ pub enum Request {
 #[serde(rename_all = "camelCase")]
 pub struct Attach {
     pub name: VolumeName,
-    /// An absolute path, an NBD URI or `directory:ROOT/VOLUME`.
+    /// An absolute path, an NBD URI, `rbd:POOL/IMAGE` or `directory:ROOT/VOLUME`.
     pub origin: String,
     /// The immutable image of which the origin was an exact copy at its first attach.
     #[serde(default)]
@@ -63,6 +63,9 @@ pub struct Attach {
     /// States that nothing wrote to the origin since it was last detached from this engine.
     #[serde(default)]
     pub keep_cache: bool,
+    /// States that whoever holds an RBD origin is lost for good. It is fenced, and its dirty data never arrives.
+    #[serde(default)]
+    pub take_over: bool,
     /// In place of the policy's.
     #[serde(default)]
     pub l1_mode: Option<Mode>,
@@ -80,6 +83,7 @@ impl Attach {
             written: None,
             export: None,
             keep_cache: false,
+            take_over: false,
             l1_mode: None,
             l2_mode: None,
         }

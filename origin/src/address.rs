@@ -4,16 +4,17 @@ use std::fmt;
 use std::path::PathBuf;
 use std::str::FromStr;
 
-use crate::{Name, NbdAddress, OriginError};
+use crate::{Name, NbdAddress, OriginError, RbdAddress};
 
 /// The kernel's limit on a path, and the NBD protocol's on an export's name.
-const MAX_LEN: usize = 4096;
+pub const MAX_LEN: usize = 4096;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Address {
     /// A file or a block device.
     Path(PathBuf),
     Nbd(NbdAddress),
+    Rbd(RbdAddress),
     /// A volume of the [`Store`](crate::Store) at `root`.
     Directory {
         root: PathBuf,
@@ -30,6 +31,9 @@ impl FromStr for Address {
     type Err = OriginError;
 
     fn from_str(text: &str) -> Result<Self, OriginError> {
+        if let Some(rest) = text.strip_prefix("rbd:") {
+            return RbdAddress::parse(rest).map(Self::Rbd);
+        }
         let bad = |fix| OriginError::BadAddress { address: text.chars().take(256).collect(), fix };
         if text.len() > MAX_LEN || text.contains('\0') {
             return Err(bad("use at most 4096 bytes, and no NUL"));
@@ -53,8 +57,8 @@ impl FromStr for Address {
                 }
                 _ => Err(bad("write directory:ROOT/VOLUME, where ROOT is an absolute path")),
             },
-            _ => Err(bad("use an absolute path, nbd://HOST[:PORT][/EXPORT], nbd+unix:///[EXPORT]?socket=PATH or \
-                 directory:ROOT/VOLUME")),
+            _ => Err(bad("use an absolute path, nbd://HOST[:PORT][/EXPORT], nbd+unix:///[EXPORT]?socket=PATH, \
+                 rbd:POOL/IMAGE or directory:ROOT/VOLUME")),
         }
     }
 }
@@ -64,6 +68,7 @@ impl fmt::Display for Address {
         match self {
             Self::Path(path) => path.display().fmt(f),
             Self::Nbd(address) => address.fmt(f),
+            Self::Rbd(address) => address.fmt(f),
             Self::Directory { root, volume } => write!(f, "directory:{}/{volume}", root.display()),
             Self::Lent { socket, key } => write!(f, "lent:{}/{key}", socket.display()),
         }
@@ -88,6 +93,9 @@ mod tests {
             ("nbd://[0::1]:7/a%20b/%63", "nbd://[::1]:7/a%20b/c"),
             ("nbd+unix://?socket=/run/a%26b", "nbd+unix:///?socket=/run/a%26b"),
             ("nbd+unix:///disk?socket=/run/s", "nbd+unix:///disk?socket=/run/s"),
+            ("rbd:pool/image", "rbd:pool/image"),
+            ("rbd:p/ns/i?keyring=/a%26b&user=u", "rbd:p/ns/i?user=u&keyring=/a%26b"),
+            ("rbd:p/i?parent-user=r&conf=/%63", "rbd:p/i?conf=/c&parent-user=r"),
             ("directory:/srv/my volumes/pvc-1", "directory:/srv/my volumes/pvc-1"),
         ] {
             let address: Address = text.parse().unwrap();
@@ -116,6 +124,15 @@ mod tests {
             ("directory:/root/..", "letters"),
             ("directory:/root/", "letters"),
             ("/a\0b", "NUL"),
+            ("rbd:image", "rbd:POOL/IMAGE"),
+            ("rbd:pool//image", "letters"),
+            ("rbd:pool/a\0b", "letters"),
+            ("rbd:pool/image@snapshot", "clone"),
+            ("rbd:pool/image?user=client.a", "without"),
+            ("rbd:pool/image?user=a&user=b", "once"),
+            ("rbd:pool/image?conf=ceph.conf", "absolute"),
+            ("rbd:pool/image?keyring=/a,/b", "absolute"),
+            ("rbd:pool/image?parent-keyring=/a", "needs parent-user"),
         ] {
             let error = text.parse::<Address>().unwrap_err();
             assert_eq!(error.kind(), ErrorKind::Invalid);
@@ -123,11 +140,20 @@ mod tests {
         }
     }
 
+    #[test]
+    fn a_key_in_an_rbd_address_is_refused_and_not_repeated() {
+        let long = "x".repeat(MAX_LEN);
+        for place in [":key=", "?key=", "?keyring=", "?user=", "?", "/", &format!("?{long}&key=")] {
+            let error = format!("rbd:pool/image{place}AQSecret+/==").parse::<Address>().unwrap_err();
+            assert!(!format!("{error} {error:?}").contains("Secret"), "{error}");
+        }
+    }
+
     proptest! {
         #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), cases: 2000, ..Default::default() })]
         #[test]
         fn whatever_parses_survives_being_shown(
-            text in r"(nbd://|nbd\+unix:///|nbd\+unix:///\?socket=/|directory:/)[aZ1:/?&#%\[\]é. ]{0,10}"
+            text in r"(nbd://|nbd\+unix:///|nbd\+unix:///\?socket=/|directory:/|rbd:a/|rbd:a/b\?conf=/)[aZ1:/?&#%\[\]é. ]{0,10}"
         ) {
             if let Ok(address) = text.parse::<Address>() {
                 prop_assert_eq!(address.to_string().parse::<Address>().unwrap(), address);

@@ -4,6 +4,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use crate::nbd::HandshakeError;
+use crate::rbd::RbdError;
 
 pub(crate) type Result<T> = std::result::Result<T, OriginError>;
 
@@ -42,8 +43,10 @@ pub enum OriginError {
     SyncFailed { volume: String, consent: String },
     #[error("the device can't be had yet: {0}")]
     NotLent(String),
-    #[error("only directory origins have snapshots")]
+    #[error("only directory and RBD origins have snapshots")]
     NoSnapshots,
+    #[error("only an RBD origin can be taken over: stop whatever has this one, and attach it as usual")]
+    NoFencing,
     #[error("the origin has {size} bytes and Larder cannot enlarge it: grow it to {wanted} bytes first")]
     CannotGrow { size: u64, wanted: u64 },
     #[error("{path} is damaged: restore it from a backup")]
@@ -54,6 +57,8 @@ pub enum OriginError {
     File { action: &'static str, path: PathBuf, cause: io::Error },
     #[error("cannot use {address}: {cause}")]
     Nbd { address: String, cause: HandshakeError },
+    #[error(transparent)]
+    Rbd(#[from] RbdError),
     #[error(transparent)]
     Disk(#[from] larder_io::Error),
 }
@@ -67,8 +72,10 @@ impl OriginError {
             | Self::SmallerThanSource { .. }
             | Self::Exists { .. }
             | Self::NoSnapshots
+            | Self::NoFencing
             | Self::CannotGrow { .. } => ErrorKind::Invalid,
             Self::NotFound { .. } | Self::Nbd { cause: HandshakeError::UnknownExport, .. } => ErrorKind::NotFound,
+            Self::Rbd(error) => error.kind(),
             Self::Busy { .. } | Self::NotLent(_) | Self::TakenOver { .. } => ErrorKind::Busy,
             Self::SyncFailed { .. }
             | Self::Damaged { .. }

@@ -1,4 +1,4 @@
-//! Where a volume's data lives: a file or block device, an NBD export, or thin layers in a directory.
+//! Where a volume's data lives: a file or block device, an NBD export, a Ceph RBD image, or thin layers in a directory.
 
 mod address;
 mod directory;
@@ -7,7 +7,9 @@ mod lock;
 mod name;
 mod nbd;
 mod path;
+mod rbd;
 mod span;
+mod uri;
 
 use std::rc::Rc;
 
@@ -19,6 +21,7 @@ pub use error::{ErrorKind, OriginError};
 pub use name::Name;
 pub use nbd::{HandshakeError, NbdAddress};
 pub use path::loan;
+pub use rbd::{CephAccess, ImageName, RbdAddress, RbdError, RbdStore};
 
 /// A [`Disk`] that holds a volume's only lasting copy.
 pub trait Origin: Disk {
@@ -50,6 +53,12 @@ pub trait Origin: Disk {
 
     /// Flushes and lets go of the origin. Returns the stamp that the next open finds if nobody writes in between.
     fn close(&self) -> Op<'_, Result<Option<String>, OriginError>>;
+
+    /// As [`close`](Self::close), for a process that is about to end and whose successor will resume. An origin whose
+    /// lock can outlive a process stays locked, and then needs no stamp.
+    fn suspend(&self) -> Op<'_, Result<Option<String>, OriginError>> {
+        self.close()
+    }
 }
 
 /// Opens an origin for this thread's sole use.
@@ -63,7 +72,14 @@ pub async fn open(address: &Address, resume: Option<&str>) -> Result<Rc<dyn Orig
         Address::Nbd(address) => Rc::new(nbd::NbdOrigin::open(address, nbd::Patience::default()).await?),
         Address::Lent { socket, key } => Rc::new(path::PathOrigin::borrow(socket, key, resume).await?),
         Address::Directory { root, volume } => directory::open(root, volume, resume).await?,
+        Address::Rbd(address) => Rc::new(rbd::RbdOrigin::open(address, resume).await?),
     })
+}
+
+/// Takes an origin from an owner that is lost, so that [`open`] succeeds. That owner can write nothing from now on.
+pub async fn break_lock(address: &Address) -> Result<(), OriginError> {
+    let Address::Rbd(RbdAddress { image, access, .. }) = address.clone() else { return Err(OriginError::NoFencing) };
+    larder_io::unblock(move || RbdStore::connect(&access)?.break_lock(&image)).await
 }
 
 /// Whether two stamps that differ still show that nothing wrote to the origin, as when only a file's mode has changed.

@@ -10,6 +10,7 @@ mod kills;
 mod limits;
 mod model;
 mod nbdkit;
+mod on_ceph;
 mod reattach;
 mod restarts;
 mod write_back;

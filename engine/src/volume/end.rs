@@ -43,11 +43,11 @@ impl Served {
     }
 
     /// Lets go of the origin, once the export has stopped. Returns its stamp.
-    async fn close(&self) -> Result<Option<String>, larder_origin::OriginError> {
+    async fn close(&self, stays_attached: bool) -> Result<Option<String>, larder_origin::OriginError> {
         self.cached.stop().await;
         timeout(SETTLING, self.cached.clean().settle()).await;
         let flushed = self.flush().await;
-        let stamp = self.origin.close().await?;
+        let stamp = if stays_attached { self.origin.suspend() } else { self.origin.close() }.await?;
         Ok(flushed.map(|()| stamp)?)
     }
 }
@@ -77,7 +77,7 @@ impl Worker {
         if let Some(served) = served {
             let emptied = if accept_loss { Ok(()) } else { served.within(FLUSHING, served.cached.close_logs()).await };
             let patience = if accept_loss { BRIEFLY } else { Duration::MAX };
-            let stamp = timeout(patience, served.close()).await.unwrap_or(Err(Error::TimedOut.into()));
+            let stamp = timeout(patience, served.close(false)).await.unwrap_or(Err(Error::TimedOut.into()));
             emptied?;
             match stamp {
                 Ok(stamp) => self.save_origin(&OriginRecord { stamp, ..served.known.clone() }).await?,
@@ -109,7 +109,7 @@ impl Worker {
         if served.has_log() {
             served.cached.disk().flush().await?;
         }
-        let stamp_at_stop = served.close().await?;
+        let stamp_at_stop = served.close(true).await?;
         if served.record.export == ExportKind::Nbd {
             self.release_memory(&served.record).await;
         }

@@ -28,6 +28,9 @@ impl Worker {
         reserve: impl FnOnce(&str) -> Result<(), VolumeError>,
     ) -> Result<Rc<Served>, VolumeError> {
         let export = exports::choose(attach.export)?;
+        if attach.take_over {
+            larder_origin::break_lock(&address).await?;
+        }
         let origin = larder_origin::open(&address, None).await?;
         let outcome = async {
             let found = found(&*origin);

@@ -3,10 +3,11 @@
 use std::fmt;
 use std::net::Ipv6Addr;
 
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+use percent_encoding::utf8_percent_encode;
+
+use crate::uri::{ESCAPED, Fix, decode};
 
 const DEFAULT_PORT: u16 = 10809;
-const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'-').remove(b'_').remove(b'.').remove(b'~');
 
 /// An export of an NBD server. It is shown in a normal form.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -20,9 +21,6 @@ pub(super) enum Server {
     Tcp { host: String, port: u16 },
     Unix(String),
 }
-
-/// How to mend a URI.
-type Fix = &'static str;
 
 impl NbdAddress {
     /// Parses what follows `nbd:`.
@@ -60,11 +58,6 @@ fn parse_host(host: &str) -> Option<String> {
     }
     let plain = host.bytes().all(|b| b.is_ascii_alphanumeric() || b"-._".contains(&b));
     (plain && !host.is_empty()).then(|| host.to_ascii_lowercase())
-}
-
-fn decode(text: &str) -> Result<String, Fix> {
-    let decoded = percent_decode_str(text).decode_utf8().ok().filter(|text| !text.contains('\0'));
-    decoded.map(String::from).ok_or("percent escapes must spell UTF-8, and no NUL")
 }
 
 impl fmt::Display for NbdAddress {

@@ -5,6 +5,7 @@
 mod directory;
 mod loan;
 mod nbd;
+mod on_ceph;
 mod path;
 mod suite;
 mod support;
