@@ -9,6 +9,9 @@ imagePullSecrets: []
 # The kubelet's --root-dir.
 kubeletDir: /var/lib/kubelet
 
+# The Secrets in this namespace that classes with `origin: rbd` may name. The node plugin can read no other.
+cephSecrets: [larder-ceph]
+
 # The StorageClass `larder`, which keeps each volume on the disk of its first pod's node.
 storageClass:
   create: true

@@ -24,5 +24,5 @@ pub use size::{Amount, Size, SizeError};
 pub use snapshot::{CachedSnapshot, CachedSnapshotSpec, CachedSnapshotStatus};
 pub use volume::{
     AbandonedCache, CachedVolume, CachedVolumeSpec, CachedVolumeStatus, ClaimName, Contents, DirectoryOrigin,
-    Lifecycle, VolumeOrigin, VolumeOwner, VolumeSource, VolumeStatistics,
+    Lifecycle, RbdOrigin, VolumeOrigin, VolumeOwner, VolumeSource, VolumeStatistics,
 };

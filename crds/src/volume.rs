@@ -83,6 +83,16 @@ pub enum VolumeOrigin {
     Directory(DirectoryOrigin),
     /// A Block claim of another StorageClass, or a snapshot of one.
     StorageClass(Box<BackedOrigin>),
+    /// A Ceph RBD image of the volume's name, or a snapshot of one.
+    Rbd(RbdOrigin),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub struct RbdOrigin {
+    /// `POOL` or `POOL/NAMESPACE`.
+    pub pool: String,
+    /// The Secret in Larder's namespace that says how to reach the cluster, and as whom.
+    pub secret: String,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -103,7 +113,7 @@ pub enum VolumeSource {
     Snapshot(String),
     /// The name of a CachedVolume.
     Volume(String),
-    /// The name of a raw image in the volume's directory.
+    /// The name of a raw image in the volume's directory, or an RBD snapshot as `POOL/IMAGE@SNAPSHOT`.
     GoldenImage(String),
 }
 
@@ -222,7 +232,7 @@ impl VolumeOrigin {
     pub fn home(&self) -> Option<&str> {
         match self {
             Self::Directory(directory) => directory.node.as_deref(),
-            Self::StorageClass(_) => None,
+            Self::StorageClass(_) | Self::Rbd(_) => None,
         }
     }
 

@@ -4,14 +4,15 @@ use std::collections::BTreeMap;
 use std::path::{Component, Path, PathBuf};
 
 use larder_crds::names::{DEFAULT_VOLUME_DIR, POOLS_DIR, is_pool_name, is_subdomain};
-use larder_crds::{BackedOrigin, ClaimName, DirectoryOrigin, VolumeOrigin};
-use larder_origin::Name;
+use larder_crds::{BackedOrigin, ClaimName, DirectoryOrigin, RbdOrigin, VolumeOrigin};
+use larder_origin::{ImageName, Name};
 
 use crate::error::RequestError;
 
 /// Parameters with this prefix are added by the sidecars.
 const SIDECAR_PREFIX: &str = "csi.storage.k8s.io/";
 const MAX_PATH: usize = 1024;
+const DEFAULT_CEPH_SECRET: &str = "larder-ceph";
 
 /// Places that don't outlive a reboot, or that Larder empties.
 const UNFIT_PLACES: [&str; 4] = ["/dev", "/proc", "/sys", POOLS_DIR];
@@ -21,7 +22,7 @@ type Parameters = BTreeMap<String, String>;
 #[derive(Debug, PartialEq, Eq)]
 pub struct Class {
     pub place: Place,
-    /// The file in the directory that a volume with no other source begins as.
+    /// The file in the directory, or the RBD snapshot, that a volume with no other source begins as.
     pub golden_image: Option<String>,
     /// The policy of claims that name none.
     pub policy: Option<String>,
@@ -42,6 +43,7 @@ pub enum Place {
         class: String,
         snapshot_class: Option<String>,
     },
+    Rbd(RbdOrigin),
 }
 
 impl Place {
@@ -69,13 +71,38 @@ impl Place {
             snapshot_class: read(parameters, "backingSnapshotClass", "the name of a VolumeSnapshotClass", name)?,
         })
     }
+
+    fn rbd(parameters: &Parameters) -> Result<Self, RequestError> {
+        let known =
+            "with origin rbd a StorageClass takes pool, secret, goldenImage, policy and csi.storage.k8s.io/fstype";
+        refuse_others(parameters, &["origin", "pool", "secret", "goldenImage", "policy"], known)?;
+        let a_pool = "POOL or POOL/NAMESPACE, of letters, digits, '-', '_' and '.'";
+        let pool =
+            read(parameters, "pool", a_pool, |it| format!("{it}/image").parse::<ImageName>().ok().map(|_| it.into()))?;
+        let a_secret = "the name of a Secret in Larder's namespace";
+        let secret = read(parameters, "secret", a_secret, |value| is_subdomain(value).then(|| value.to_owned()))?;
+        Ok(Self::Rbd(RbdOrigin {
+            pool: pool.ok_or(RequestError::Missing("the parameter \"pool\""))?,
+            secret: secret.unwrap_or_else(|| DEFAULT_CEPH_SECRET.into()),
+        }))
+    }
+
+    fn golden_image(&self, parameters: &Parameters) -> Result<Option<String>, RequestError> {
+        if let Self::Rbd(_) = self {
+            let a_snapshot = "an RBD snapshot, as POOL/IMAGE@SNAPSHOT or POOL/NAMESPACE/IMAGE@SNAPSHOT";
+            return read(parameters, "goldenImage", a_snapshot, |value| rbd_snapshot(value).map(|_| value.into()));
+        }
+        let a_file = "the name of a file in the class's path, of letters, digits, '-', '_' and '.'";
+        read(parameters, "goldenImage", a_file, |value| value.parse::<Name>().ok().map(|name| name.to_string()))
+    }
 }
 
 impl Class {
     pub fn parse(parameters: &Parameters) -> Result<Self, RequestError> {
-        let place = read(parameters, "origin", "\"directory\" or \"storageClass\"", |value| match value {
+        let place = read(parameters, "origin", "\"directory\", \"storageClass\" or \"rbd\"", |value| match value {
             "directory" => Some(Place::directory(parameters)),
             "storageClass" => Some(Place::storage_class(parameters)),
+            "rbd" => Some(Place::rbd(parameters)),
             _ => None,
         })?;
         let place = place.unwrap_or_else(|| Place::directory(parameters))?;
@@ -83,9 +110,7 @@ impl Class {
         let policy = read(parameters, "policy", a_policy, |value| is_pool_name(value).then(|| value.to_owned()))?;
         let of_claim = |key: &str| parameters.get(&format!("{SIDECAR_PREFIX}pvc/{key}")).cloned();
         let claim = of_claim("namespace").zip(of_claim("name")).map(|(namespace, name)| ClaimName { namespace, name });
-        let a_file = "the name of a file in the class's path, of letters, digits, '-', '_' and '.'";
-        let golden_image = read(parameters, "goldenImage", a_file, |value| value.parse::<Name>().ok())?;
-        Ok(Self { place, golden_image: golden_image.map(|name| name.to_string()), policy, claim })
+        Ok(Self { golden_image: place.golden_image(parameters)?, place, policy, claim })
     }
 
     /// The origin of a volume that is made for `node`.
@@ -101,6 +126,7 @@ impl Class {
                 first_node: Some(node.to_owned()),
                 ..BackedOrigin::default()
             })),
+            Place::Rbd(origin) => VolumeOrigin::Rbd(origin.clone()),
         }
     }
 
@@ -110,6 +136,7 @@ impl Class {
                 *path == found.path && *shared == found.node.is_none()
             }
             (Place::StorageClass { class, .. }, VolumeOrigin::StorageClass(found)) => *class == found.class,
+            (Place::Rbd(own), VolumeOrigin::Rbd(found)) => own == found,
             _ => false,
         }
     }
@@ -117,7 +144,7 @@ impl Class {
     /// The origin of a copy that is made for `node`, if the class can have one of such a source.
     pub fn origin_of_copy(&self, source: VolumeOrigin, node: &str) -> Option<VolumeOrigin> {
         match self.place {
-            Place::Directory { .. } => self.describes(&source).then_some(source),
+            Place::Directory { .. } | Place::Rbd(_) => self.describes(&source).then_some(source),
             // Which classes can copy from each other is for the backing driver to say.
             Place::StorageClass { .. } => source.backed().map(|_| self.origin_on(node)),
         }
@@ -144,6 +171,13 @@ fn read<T>(
 
 fn excerpt(text: &str) -> String {
     text.chars().take(80).collect()
+}
+
+/// The image and the snapshot in `IMAGE@SNAPSHOT`.
+pub fn rbd_snapshot(text: &str) -> Option<(ImageName, &str)> {
+    let (image, snapshot) = text.split_once('@')?;
+    let is_fit = (1..=MAX_PATH).contains(&snapshot.len()) && !snapshot.contains(char::is_control);
+    Some((image.parse().ok()?, snapshot)).filter(|_| is_fit)
 }
 
 /// The plainest spelling of a path that is fit to hold volumes.
@@ -188,7 +222,7 @@ mod tests {
         let long = format!("/{}", "a".repeat(MAX_PATH));
         let paths = ["", "/", "//.", "relative", "/a/../b", "/a\nb", "/dev/shm/x", "/var/lib/larder/pools/x", &long];
         let others =
-            [("origin", "rbd"), ("shared", "yes"), ("policy", "../x"), ("Policy", "fast"), ("goldenImage", "../x")];
+            [("origin", "nfs"), ("shared", "yes"), ("policy", "../x"), ("Policy", "fast"), ("goldenImage", "../x")];
         for (key, value) in paths.map(|path| ("path", path)).into_iter().chain(others) {
             let message = parse(&[(key, value)]).unwrap_err().to_string();
             assert!(message.starts_with(&format!("the parameter {key:?}")), "{message}");
@@ -203,6 +237,23 @@ mod tests {
         }
         assert!(parse(&[("origin", "storageClass")]).unwrap_err().to_string().contains("\"backingClass\" is required"));
         assert!(parse(&[("backingClass", "gp3")]).unwrap_err().to_string().contains("with origin directory"));
+    }
+
+    #[test]
+    fn an_rbd_class_needs_a_pool_and_copies_only_within_it() {
+        let rbd = |more: &[(&str, &str)]| parse(&[&[("origin", "rbd"), ("pool", "volumes/shop")], more].concat());
+        let bad_pools = ["", "a/b/c", "a?keyring=/x", "a@b"].map(|pool| ("pool", pool));
+        let bad_images = ["golden/debian", "debian@v1", "golden/debian@"].map(|image| ("goldenImage", image));
+        for (key, value) in bad_pools.into_iter().chain(bad_images).chain([("secret", "../x"), ("userKey", "x")]) {
+            let message = rbd(&[(key, value)]).unwrap_err().to_string();
+            assert!(message.starts_with(&format!("the parameter {key:?}")), "{message}");
+        }
+        assert!(parse(&[("origin", "rbd")]).unwrap_err().to_string().contains("\"pool\" is required"));
+
+        let origin = rbd(&[]).unwrap().origin_on("a");
+        let copies = |more| rbd(&[more]).unwrap().origin_of_copy(origin.clone(), "b").is_some();
+        assert!(copies(("goldenImage", "golden/debian@v1")) && copies(("secret", "larder-ceph")));
+        assert!(!copies(("pool", "volumes")) && !copies(("secret", "other")));
     }
 
     #[test]

@@ -6,7 +6,7 @@
 use std::path::PathBuf;
 
 use larder_control::{ClientError, Failure, FailureKind};
-use larder_origin::{ErrorKind, OriginError};
+use larder_origin::{ErrorKind, OriginError, RbdError};
 use tonic::{Code, Status};
 
 use crate::holder::Key;
@@ -36,7 +36,7 @@ pub enum RequestError {
     #[error("capacity_range must not be negative, nor have limit_bytes below required_bytes")]
     CapacityRange,
     #[error(
-        "the source is in another place: give the claim a class with the same origin, path and shared as the source's"
+        "the source is in another place: give the claim the source's class, or one with the same origin and path or pool"
     )]
     ForeignSource,
     #[error("{0}")]
@@ -94,6 +94,8 @@ pub enum Error {
          namespace, which Larder's controller makes"
     )]
     NotHeld(Key),
+    #[error("the Secret {name} can't be used for Ceph: {fix}")]
+    CephSecret { name: String, fix: String },
     #[error("no Ready node runs Larder's node plugin")]
     NoNode,
     #[error("node {node} has not finished yet: {problem}")]
@@ -160,6 +162,7 @@ impl Error {
             | Self::NoFilesystem
             | Self::GrowsLater(_)
             | Self::NoBlockDevice(_)
+            | Self::CephSecret { .. }
             | Self::BadPool(_) => Code::FailedPrecondition,
             Self::SourceOutOfReach(_) | Self::NotPlaced { .. } | Self::NoBacking(_) => Code::ResourceExhausted,
             Self::NoNode
@@ -179,6 +182,7 @@ impl Error {
                 _ => Code::Internal,
             },
             Self::Engine { .. } => Code::Unavailable,
+            Self::Origin(OriginError::Rbd(RbdError::Unreachable { .. })) => Code::Unavailable,
             Self::Origin(error) => match error.kind() {
                 ErrorKind::Busy => Code::Aborted,
                 ErrorKind::NotFound => Code::NotFound,

@@ -62,15 +62,20 @@ impl Nodes {
 
     /// The label of a Ready node with a node plugin, taken at random, and other than `avoid` if there is a choice.
     pub async fn pick(&self, avoid: Option<&str>) -> Result<String> {
+        let mut labels = self.able().await?;
+        fastrand::shuffle(&mut labels);
+        labels.into_iter().min_by_key(|label| Some(label.as_str()) == avoid).ok_or(Error::NoNode)
+    }
+
+    /// The labels of all Ready nodes with a node plugin.
+    pub async fn able(&self) -> Result<Vec<String>> {
         let cached = ListParams::default().match_any();
         let plugins = ask(self.plugins.list(&cached)).await?.into_iter();
         let registered: BTreeSet<String> =
             plugins.filter(|node| node.spec.drivers.iter().any(|d| d.name == DRIVER)).map(|n| n.name_any()).collect();
         let nodes = ask(self.nodes.list(&cached)).await?.into_iter();
         let able = nodes.filter(|node| is_ready(node) && registered.contains(&node.name_any()));
-        let mut labels: Vec<String> = able.map(|node| label_of(&node.name_any())).collect();
-        fastrand::shuffle(&mut labels);
-        labels.into_iter().min_by_key(|label| Some(label.as_str()) == avoid).ok_or(Error::NoNode)
+        Ok(able.map(|node| label_of(&node.name_any())).collect())
     }
 }
 

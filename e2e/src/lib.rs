@@ -3,6 +3,7 @@
 //! This is test code, so whatever goes wrong panics, with the command and what it printed.
 
 pub mod backed;
+pub mod ceph;
 mod claim;
 pub mod cluster;
 mod command;

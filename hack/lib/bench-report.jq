@@ -13,7 +13,7 @@ def rate: if $bs == "4k" then "\(map(.iops) | median / 1000 | short)k/s" else "\
   range($targets | length) as $i
   | ($targets[$i] | split("=")) as [$target, $goal]
   | ([$runs[0], $runs[$i]] | transpose | map(.[0].iops / .[1].iops)) as $ratios
-  | "  " + ($target | pad(17)) + ($runs[$i] | rate | pad(11)) + ("p99 \($runs[$i] | map(.p99) | median / 1e6 | short) ms" | pad(13))
+  | "  " + ($target | pad(21)) + ($runs[$i] | rate | pad(11)) + ("p99 \($runs[$i] | map(.p99) | median / 1e6 | short) ms" | pad(13))
   + if $i == 0 then "" else "x\($ratios | median | short) (\($ratios | min | short) to \($ratios | max | short))" end
   + if $goal == null then "" elif ($ratios | median) >= ($goal | tonumber) then ", goal \($goal)" else ", goal \($goal) MISSED" end
   | sub(" +$"; "")

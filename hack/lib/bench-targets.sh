@@ -58,10 +58,10 @@ slow_origin() {
   nbd_server "$1" ${2:+--filter "$2"} --filter delay file "$WORK/$1.img" rdelay=$ORIGIN_DELAY wdelay=$ORIGIN_DELAY "${@:3}"
 }
 
-# larder_volume NAME EXPORT L1_SIZE L2_SIZE [ATTACH_OPTIONS...]: an engine with one volume, on a slow origin.
+# larder_volume NAME EXPORT L1_SIZE L2_SIZE [ATTACH_OPTIONS...]: an engine with one volume, by default on a slow origin.
 larder_volume() {
   local state=$WORK/$1.state
-  slow_origin "$1-origin"
+  [[ -n ${ADDRESS[$1-origin]-} ]] || slow_origin "$1-origin"
   jq --null-input --arg name "$1" --arg l1 "$3" --arg l2 "$4" --arg path "$WORK/l2" \
     '{apiVersion: "larder.dev/v1alpha1", kind: "CachePolicy", metadata: {$name}, spec: {l1: {size: $l1}, l2: {size: $l2, $path}}}' \
     >"$WORK/$1.json"
@@ -69,6 +69,21 @@ larder_volume() {
   wait_for 20 "$LARDER" stats --state-dir "$state" || die "the engine did not start: $(cat "$WORK/$1.log")"
   ADDRESS[$1]=$("$LARDER" attach "$1" --origin "${ADDRESS[$1-origin]}" --export "$2" --state-dir "$state" "${@:5}")
   undo "$LARDER" detach "$1" --state-dir "$state"
+}
+
+# rbd_clone NAME: a clone of an image of random bytes, in a Ceph that starts with the first.
+rbd_clone() {
+  export LARDER_CEPH=$WORK/ceph CEPH_CONF=$WORK/ceph/ceph.conf
+  if [[ ! -e $LARDER_CEPH ]]; then
+    "$ROOT/hack/setup" ceph
+    "$ROOT/hack/ceph" up
+    undo "$ROOT/hack/ceph" down
+    new_image "$WORK/golden.img"
+    rbd import --no-progress "$WORK/golden.img" golden/image
+    rbd snap create --no-progress golden/image@v1
+  fi
+  rbd clone --rbd-default-clone-format 2 golden/image@v1 "volumes/$1"
+  ADDRESS[$1-origin]="rbd:volumes/$1?user=larder"
 }
 
 # Reads a target twice, which brings it into the fastest tier that it has.
@@ -94,6 +109,8 @@ start_target() {
     larder-sustained) larder_volume "$1" fuse 256Mi 8Mi --l2-mode WriteBack ;;
     larder-ram) larder_volume "$1" fuse 1Gi 2Gi --l1-mode WriteBack ;;
     larder-uncached) larder_volume "$1" fuse 0 0 ;;
+    larder-rbd) rbd_clone "$1" && larder_volume "$1" fuse 256Mi 1Gi && warm "$1" ;;
+    larder-rbd-uncached) rbd_clone "$1" && larder_volume "$1" fuse 0 0 && warm "$1" ;;
     larder-nbd) larder_volume "$1" nbd 256Mi 1Gi && warm "$1" ;;
     cache-disk) new_image "$WORK/$1.img" && loop_over "$1" "$WORK/$1.img" ;;
     fuse-floor)

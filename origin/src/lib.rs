@@ -21,7 +21,7 @@ pub use error::{ErrorKind, OriginError};
 pub use name::Name;
 pub use nbd::{HandshakeError, NbdAddress};
 pub use path::loan;
-pub use rbd::{CephAccess, ImageName, RbdAddress, RbdError, RbdStore};
+pub use rbd::{CephAccess, Claimant, ImageName, RbdAddress, RbdError, RbdStore};
 
 /// A [`Disk`] that holds a volume's only lasting copy.
 pub trait Origin: Disk {

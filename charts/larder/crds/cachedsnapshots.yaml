@@ -42,6 +42,8 @@ spec:
                   - directory
                 - required:
                   - storageClass
+                - required:
+                  - rbd
                 properties:
                   directory:
                     description: Thin files in a directory.
@@ -57,6 +59,21 @@ spec:
                         type: string
                     required:
                     - path
+                    type: object
+                  rbd:
+                    description: A Ceph RBD image of the volume's name, or a snapshot of one.
+                    properties:
+                      pool:
+                        description: "`POOL` or `POOL/NAMESPACE`."
+                        type: string
+                      secret:
+                        description: >-
+                          The Secret in Larder's namespace that says how to reach the cluster, and as
+                          whom.
+                        type: string
+                    required:
+                    - pool
+                    - secret
                     type: object
                   storageClass:
                     description: A Block claim of another StorageClass, or a snapshot of one.

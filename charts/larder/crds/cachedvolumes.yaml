@@ -133,6 +133,8 @@ spec:
                   - directory
                 - required:
                   - storageClass
+                - required:
+                  - rbd
                 properties:
                   directory:
                     description: Thin files in a directory.
@@ -148,6 +150,21 @@ spec:
                         type: string
                     required:
                     - path
+                    type: object
+                  rbd:
+                    description: A Ceph RBD image of the volume's name, or a snapshot of one.
+                    properties:
+                      pool:
+                        description: "`POOL` or `POOL/NAMESPACE`."
+                        type: string
+                      secret:
+                        description: >-
+                          The Secret in Larder's namespace that says how to reach the cluster, and as
+                          whom.
+                        type: string
+                    required:
+                    - pool
+                    - secret
                     type: object
                   storageClass:
                     description: A Block claim of another StorageClass, or a snapshot of one.
@@ -320,7 +337,9 @@ spec:
                   - goldenImage
                 properties:
                   goldenImage:
-                    description: The name of a raw image in the volume's directory.
+                    description: >-
+                      The name of a raw image in the volume's directory, or an RBD snapshot as
+                      `POOL/IMAGE@SNAPSHOT`.
                     type: string
                   snapshot:
                     description: The name of a CachedSnapshot.

@@ -15,6 +15,16 @@ rules:
   - {apiGroups: [larder.dev], resources: [cachepolicies], verbs: [get, list]}
   - {apiGroups: [""], resources: [nodes, persistentvolumes, persistentvolumeclaims], verbs: [get]}
   - {apiGroups: [events.k8s.io], resources: [events], verbs: [create, patch]}
+{{- with .Values.cephSecrets }}
+---
+{{ include "larder.binding" (list $ "node" "Role") }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+{{ include "larder.metadata" (list $ "larder-node") }}
+rules:
+  - {apiGroups: [""], resources: [secrets], resourceNames: {{ toJson . }}, verbs: [get]}
+{{- end }}
 ---
 # Engines never talk to the API server. The account is there for admission policies to name.
 apiVersion: v1

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use larder_crds::Lifecycle;
+use larder_crds::{Lifecycle, VolumeOrigin};
 use tokio::time::{Instant, sleep};
 
 use super::Controller;
@@ -97,6 +97,7 @@ impl Controller {
     async fn reassign<R: Record>(&self, records: &Records<R>, id: &Id, record: &R) -> Result<()> {
         let node = match self.only_node_for(record).await? {
             Some(node) => node,
+            None if self.is_at_work_on_ceph(record).await? => return Ok(()),
             None => self.nodes.pick(Some(record.node())).await?,
         };
         let assign = |found: &mut R| {
@@ -109,6 +110,12 @@ impl Controller {
             Ok(_) | Err(Error::NotFound { .. }) => Ok(()),
             Err(error) => Err(error),
         }
+    }
+
+    /// Deleting a large image takes long, and a second node would have to fence the first before it could help.
+    async fn is_at_work_on_ceph<R: Record>(&self, record: &R) -> Result<bool> {
+        let is_untroubled = matches!(record.origin(), VolumeOrigin::Rbd(_)) && record.problem().is_none();
+        Ok(is_untroubled && self.nodes.able().await?.iter().any(|label| label == record.node()))
     }
 
     /// The node that has the record's directory, or that has attached the volume to be cut. `None` if any will do.

@@ -23,7 +23,7 @@ impl Controller {
         // A backing driver may take hours over a snapshot that it has cut. The sidecar asks again until it is ready.
         if spec.state != Lifecycle::Creating || spec.taken_at.is_none() {
             let failure = |node, problem| match spec.origin {
-                VolumeOrigin::Directory(_) => Error::NotCopied { node, problem },
+                VolumeOrigin::Directory(_) | VolumeOrigin::Rbd(_) => Error::NotCopied { node, problem },
                 VolumeOrigin::StorageClass(_) => RequestError::Backing(problem).into(),
             };
             spec = self.made(&self.snapshots, &id, failure).await?.spec;
@@ -40,7 +40,7 @@ impl Controller {
     async fn order_snapshot(&self, id: &Id, source: &Id) -> Result<CachedSnapshotSpec> {
         let volume = self.volumes.ready(source).await?;
         let origin = match &volume.spec.origin {
-            VolumeOrigin::Directory(_) => volume.spec.origin.clone(),
+            VolumeOrigin::Directory(_) | VolumeOrigin::Rbd(_) => volume.spec.origin.clone(),
             VolumeOrigin::StorageClass(of) => {
                 VolumeOrigin::StorageClass(self.backed.snapshot_origin(source, &volume, of).await?.into())
             }

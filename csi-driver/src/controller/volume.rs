@@ -41,6 +41,7 @@ impl Controller {
         let accessible_topology = match &spec.origin {
             VolumeOrigin::Directory(directory) => directory.node.as_deref().map(topology).into_iter().collect(),
             VolumeOrigin::StorageClass(_) => self.backed.topology(&order.id).await?,
+            VolumeOrigin::Rbd(_) => Vec::new(),
         };
         Ok(csi::Volume {
             capacity_bytes: spec.capacity_bytes,

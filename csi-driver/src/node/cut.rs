@@ -4,12 +4,13 @@ use std::time::Duration;
 
 use larder_crds::names::UNCACHED_POOL;
 use larder_crds::{CachedVolume, Contents, VolumeOrigin};
-use larder_origin::{ErrorKind, SnapshotInfo, Store};
+use larder_origin::{ErrorKind, SnapshotInfo};
 
 use super::detach::is_forgotten;
 use super::engines::Engine;
 use super::freezer::Frozen;
 use super::locks::Held;
+use super::origins::depot::Snapshot;
 use super::stage::Staging;
 use super::{Plugin, blocking};
 use crate::error::{Error, Result};
@@ -25,15 +26,20 @@ const BULK_PASSES: usize = 3;
 
 impl Plugin {
     /// Takes a snapshot that holds all that was written to the volume before the call, unless it exists already.
-    pub(super) async fn cut(&self, origin: &VolumeOrigin, source: &str, snapshot: String) -> Result<SnapshotInfo> {
-        match self.in_store(origin, &snapshot, Store::snapshot_info).await {
+    pub(super) async fn cut(&self, origin: &VolumeOrigin, snapshot: Snapshot) -> Result<SnapshotInfo> {
+        let sought = snapshot.clone();
+        match self.in_depot(origin, move |depot| depot.describe(&sought)).await {
             Err(Error::Origin(error)) if error.kind() == ErrorKind::NotFound => {}
             result => return result,
         }
-        let source = CachedVolume::id("the source", source)?;
-        let _held = self.settle(&source, Some(&snapshot)).await?;
+        let source = CachedVolume::id("the source", &snapshot.volume)?;
+        let held = self.settle(&source, Some(&snapshot.name)).await?;
+        if held.is_some() {
+            let is_free = async { self.orphans.free(&source, self.volumes.ready(&source).await?).await.map(drop) };
+            self.fence(&source, origin, async { is_free.await.map_err(|_| Error::Busy(source.clone())) }).await?;
+        }
         // If the engine has taken the snapshot, this only describes it.
-        self.in_store(origin, &snapshot, move |store, name| store.snapshot(source.as_str(), name)).await
+        self.in_depot(origin, move |depot| depot.cut(&snapshot)).await
     }
 
     /// Gets all that was written before the call to the origin. An engine that has the volume also takes `snapshot`.

@@ -35,6 +35,7 @@ use tonic::transport::Server;
 
 use self::engines::Engines;
 use self::locks::Locks;
+use self::origins::credentials::Keyrings;
 use self::origins::lender::{self, Lender};
 use self::publish::Publications;
 use self::stores::Stores;
@@ -80,6 +81,7 @@ struct Plugin {
     engines: Engines,
     stores: Stores,
     lender: Lender,
+    keyrings: Keyrings,
     publications: Publications,
     locks: Locks,
 }
@@ -127,6 +129,7 @@ impl Plugin {
             engines: Engines::new(args.state_dir.join("pools")),
             stores: Stores::start(host_root, args.state_dir.join("csi/directories"))?,
             lender: Lender::new(&args.state_dir),
+            keyrings: Keyrings(args.state_dir.join("ceph")),
             publications: Publications::new(args.state_dir.join("csi/published")),
             locks: Locks::default(),
         })

@@ -127,6 +127,11 @@ impl Monitor {
             return Ok(());
         }
         let sighting = plugin.sight(id, volume, owner, pool)?;
+        if sighting.served.is_some_and(|served| served.fault.is_some())
+            && let Some(_held) = plugin.locks.hold_if_free(id)
+        {
+            plugin.renew_access(id, &volume.spec.origin).await.unwrap_or_else(|error| tracing::warn!(%id, "{error}"));
+        }
         let is_well = !owner.leaving && sighting.served.is_some_and(|served| !is_stuck(served));
         if volume.annotations().contains_key(ACCEPT_LOSS_ANNOTATION) && (is_well || !loss::is_accepted(volume)) {
             plugin.edit_as_owner(id, volume, loss::withdraw_acceptance).await?;

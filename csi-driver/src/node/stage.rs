@@ -145,6 +145,6 @@ impl Plugin {
                 self.acknowledge_abandonment(id, engine).await?;
             }
         }
-        Ok(())
+        Ok(self.keyrings.remove(id)?)
     }
 }

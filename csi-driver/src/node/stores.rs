@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender, sync_channel};
 use std::time::Duration;
 
-use larder_crds::{DirectoryOrigin, VolumeOrigin};
+use larder_crds::DirectoryOrigin;
 use larder_origin::{OriginError, Store};
 
 use super::blocking;
@@ -36,12 +36,10 @@ impl Stores {
 
     pub async fn with<T: Send + 'static>(
         &self,
-        origin: &VolumeOrigin,
+        directory: &DirectoryOrigin,
         work: impl FnOnce(&Store) -> Result<T, OriginError> + Send + 'static,
     ) -> Result<T> {
-        let (stores, VolumeOrigin::Directory(directory)) = (self.clone(), origin.clone()) else {
-            return Err(RequestError::ForeignSource.into());
-        };
+        let (stores, directory) = (self.clone(), directory.clone());
         blocking(move || -> Result<T> {
             let root = locate(&stores.host_root, &directory)?;
             let store = Store::open(&root)?;

@@ -17,6 +17,7 @@ mod on_cluster {
         mod backed_crashes;
         mod node_life;
         mod postgres;
+        mod rbd;
         mod upgrades;
     }
     mod operator;

@@ -79,7 +79,7 @@ impl fmt::Display for ImageName {
 }
 
 impl CephAccess {
-    pub(super) fn check(&self) -> Result<(), OriginError> {
+    pub fn check(&self) -> Result<(), OriginError> {
         if self.user.as_ref().is_some_and(|user| !is_plain(user) || user.starts_with("client.")) {
             return Err(refuse("give a user without \"client.\", in 1 to 128 letters, digits, '-', '_' or '.'"));
         }

@@ -125,6 +125,7 @@ functions! {
         Handle, Text, Text, *mut c_int, *mut c_char, *mut usize, *mut c_char, *mut usize, *mut c_char, *mut usize,
         *mut c_char, *mut usize
     ) -> isize;
+    rados_lock_exclusive(Handle, Text, Text, Text, Text, *mut c_void, u8) -> c_int;
     rados_break_lock(Handle, Text, Text, Text, Text) -> c_int;
     rados_notify2(Handle, Text, Text, c_int, u64, *mut *mut c_char, *mut usize) -> c_int;
     rados_buffer_free(*mut c_char);

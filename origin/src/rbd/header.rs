@@ -52,6 +52,23 @@ pub struct Header {
     pub name: String,
 }
 
+/// An engine that was found not to have let go of an image. Whoever has had the image since is not meant by it.
+pub struct Claimant {
+    header: Header,
+    seen: Seen,
+}
+
+impl Claimant {
+    /// That engine can write nothing from now on. This fails, and changes nothing, if the image has changed hands.
+    pub fn fence(self) -> Result<()> {
+        // The clients stay on record, so that this can be repeated after a crash.
+        let clients = &self.seen.record.clients;
+        self.header.replace(&self.seen, Record { lease: new_lease()?, clients: clients.clone(), left_at: None })?;
+        let lockers = self.header.lockers()?;
+        lockers.iter().filter(|it| clients.contains(&it.client)).try_for_each(|it| self.header.fence(it))
+    }
+}
+
 pub fn new_lease() -> Result<String> {
     let mut bytes = [0; 16];
     rustix::rand::getrandom(&mut bytes, rustix::rand::GetRandomFlags::empty()).doing("draw", "a lease")?;
@@ -166,9 +183,16 @@ impl Header {
     /// The lease goes first. An owner that is resuming then either holds the lock by now, or fails at its last step.
     pub fn break_lock(&self) -> Result<()> {
         self.overwrite(&Record { lease: new_lease()?, ..Record::default() })?;
-        self.lockers()?.iter().try_for_each(|locker| {
-            tracing::warn!(image = self.name, client = locker.client, address = locker.address, "fencing the owner");
-            self.evict(locker, FOR_GOOD)
-        })
+        self.lockers()?.iter().try_for_each(|locker| self.fence(locker))
+    }
+
+    fn fence(&self, locker: &Locker) -> Result<()> {
+        tracing::warn!(image = self.name, client = locker.client, address = locker.address, "fencing the owner");
+        self.evict(locker, FOR_GOOD)
+    }
+
+    pub fn claimant(self) -> Result<Option<Claimant>> {
+        let seen = self.read()?;
+        Ok((!seen.record.clients.is_empty()).then_some(Claimant { header: self, seen }))
     }
 }

@@ -14,6 +14,7 @@ mod pool;
 mod session;
 mod sources;
 mod store;
+mod turn;
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
@@ -25,6 +26,7 @@ pub use self::address::{CephAccess, ImageName, RbdAddress};
 use self::error::Doing;
 pub use self::error::RbdError;
 use self::flight::Flights;
+pub use self::header::Claimant;
 use self::session::{Found, Session};
 use self::sources::Sources;
 pub use self::store::RbdStore;

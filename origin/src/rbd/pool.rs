@@ -174,6 +174,28 @@ impl Pool {
         Ok(lockers.map(|((client, cookie), address)| Locker { client, address, cookie }).collect())
     }
 
+    /// Locks an object for good, and makes it if need be. Returns false if another client has the lock.
+    pub fn lock(&self, object: &str) -> Answer<bool> {
+        let (api, object, empty) = (self.cluster.api, c_string(object)?, c"".as_ptr());
+        // SAFETY: the handle is live, the strings outlive the call, and a null duration stands for no end.
+        let returned = unsafe {
+            (api.rados_lock_exclusive)(
+                self.handle,
+                object.as_ptr(),
+                LOCK.as_ptr(),
+                c"larder".as_ptr(),
+                empty,
+                ptr::null_mut(),
+                0,
+            )
+        };
+        match answer(returned) {
+            Ok(_) | Err(Errno::EXIST) => Ok(true),
+            Err(Errno::BUSY) => Ok(false),
+            Err(cause) => Err(cause),
+        }
+    }
+
     /// Does not fence the locker.
     pub fn unlock(&self, header: &str, locker: &Locker) -> Answer<()> {
         let (header, client, cookie) = (c_string(header)?, c_string(&locker.client)?, c_string(&locker.cookie)?);

@@ -10,14 +10,17 @@ use super::address::{CephAccess, ImageName};
 use super::cluster::{Cluster, Patience};
 use super::error::{Answer, Doing, RbdError, answer, unless};
 use super::ffi::{self, Handle, c_string};
-use super::header::Header;
+use super::header::{Claimant, Header};
 use super::image::Image;
 use super::pool::Pool;
+use super::{layers, turn};
 use crate::error::{OriginError, Result};
 use crate::{Name, SnapshotInfo, check_size};
 
 /// The attribute of an image's header that says what Larder made it from.
 const SEED: &CStr = c"larder.seed";
+/// In place of the seed, for an image that is kept only for the sake of its snapshots.
+const RETIRED: &[u8] = b"1 retired";
 /// On top of the cluster's default features.
 const FEATURES: u64 = ffi::RBD_FEATURE_LAYERING
     | ffi::RBD_FEATURE_EXCLUSIVE_LOCK
@@ -28,7 +31,7 @@ const FEATURES: u64 = ffi::RBD_FEATURE_LAYERING
 /// The images of a cluster, as one user sees them.
 ///
 /// Every call blocks, fails when a request has had no answer for 15 seconds, and can be repeated after a crash at any
-/// step. Calls that make or delete one image must not run at the same time.
+/// step. Calls that make or delete one image take turns, unless they come through the same store.
 pub struct RbdStore {
     cluster: Arc<Cluster>,
 }
@@ -125,9 +128,21 @@ impl RbdStore {
         start: impl FnOnce(&Pool, T) -> Result<()>,
     ) -> Result<u64> {
         check_size(size)?;
+        let pool = Pool::of(&self.cluster, name)?;
+        turn::alone(&pool, name, || self.make_alone(name, size, seed, prepare, start))
+    }
+
+    fn make_alone<T>(
+        &self,
+        name: &ImageName,
+        size: u64,
+        seed: &str,
+        prepare: impl FnOnce() -> Result<T>,
+        start: impl FnOnce(&Pool, T) -> Result<()>,
+    ) -> Result<u64> {
         let (pool, mark, what) = (Pool::of(&self.cluster, name)?, &unfinished(name), &what(name));
         if is_unfinished(&pool, name)? {
-            self.delete(name)?;
+            self.delete_alone(name)?;
         }
         if let Some((image, header)) = find(&pool, name)? {
             let found = image.info().doing("inspect", what)?.size;
@@ -146,7 +161,7 @@ impl RbdStore {
             Ok(_) | Err(OriginError::Rbd(RbdError::Failed { cause: Errno::EXIST, .. })) => {
                 pool.remove(mark).doing("create", what)?
             }
-            Err(_) => drop(self.delete(name)),
+            Err(_) => drop(self.delete_alone(name)),
         }
         made
     }
@@ -154,6 +169,20 @@ impl RbdStore {
     pub fn size(&self, name: &ImageName) -> Result<u64> {
         let image = Image::inspect(&Pool::of(&self.cluster, name)?, &name.image, None);
         Ok(image.and_then(|image| image.info()).doing("inspect", &what(name))?.size)
+    }
+
+    /// Whether neither the image nor any of its parents holds an object. One that is unfinished or retired is not found.
+    pub fn is_blank(&self, name: &ImageName) -> Result<bool> {
+        let pool = Pool::of(&self.cluster, name)?;
+        let found = if is_unfinished(&pool, name)? { None } else { find(&pool, name)? };
+        let missing = || OriginError::NotFound { what: what(name) };
+        let (image, header) = found.ok_or_else(missing)?;
+        if pool.attribute(&header.object, SEED).doing("inspect", &what(name))? == RETIRED {
+            return Err(missing());
+        }
+        let (chain, _) = layers::read(&image, &header, "", None)?;
+        let mut layers = [&chain.image].into_iter().chain(chain.parents.iter().map(|(_, layer)| layer));
+        Ok(layers.all(|layer| layer.held().next().is_none()))
     }
 
     fn open(&self, name: &ImageName) -> Result<(Image, Header)> {
@@ -202,6 +231,46 @@ impl RbdStore {
 
     /// Deletes an image that is not attached and has no snapshots, if there is one. Its clones are not affected.
     pub fn delete(&self, name: &ImageName) -> Result<()> {
+        turn::alone(&*Pool::of(&self.cluster, name)?, name, || self.delete_alone(name))
+    }
+
+    /// Deletes an image that is not attached. One that has snapshots stays until a [`sweep`](Self::sweep) finds none.
+    pub fn retire(&self, name: &ImageName) -> Result<()> {
+        match self.delete(name) {
+            Err(OriginError::Rbd(RbdError::HasSnapshots { .. })) => {}
+            outcome => return outcome,
+        }
+        let pool = Pool::of(&self.cluster, name)?;
+        if let Some((_, Header { object, .. })) = find(&pool, name)? {
+            let seed = pool.attribute(&object, SEED).doing("inspect", &what(name))?;
+            if !pool.swap_attribute(&object, SEED, &seed, RETIRED).doing("delete", &what(name))? {
+                return Err(OriginError::Busy { what: what(name) });
+            }
+        }
+        // The last snapshot may have gone before the mark was there.
+        self.sweep(name)
+    }
+
+    /// Deletes an image if it has been retired and has no snapshot left.
+    pub fn sweep(&self, name: &ImageName) -> Result<()> {
+        let pool = Pool::of(&self.cluster, name)?;
+        let is_retired = || match find(&pool, name)? {
+            Some((_, header)) => {
+                pool.attribute(&header.object, SEED).doing("inspect", &what(name)).map(|it| it == RETIRED)
+            }
+            // A deletion that was cut short leaves the image in the trash, where the next one finds it.
+            None => Ok(true),
+        };
+        if !is_retired()? {
+            return Ok(());
+        }
+        match turn::alone(&pool, name, || if is_retired()? { self.delete_alone(name) } else { Ok(()) }) {
+            Err(OriginError::Rbd(RbdError::HasSnapshots { .. })) => Ok(()),
+            outcome => outcome,
+        }
+    }
+
+    fn delete_alone(&self, name: &ImageName) -> Result<()> {
         let (pool, what) = (Pool::of(&self.cluster, name)?, &what(name));
         // Of an image that was never finished, only the maker can have had the lock, and not all may be readable.
         if !is_unfinished(&pool, name)?
@@ -221,6 +290,11 @@ impl RbdStore {
             Err(Errno::NOTEMPTY) => Err(RbdError::HasSnapshots { image: name.to_string() }.into()),
             outcome => unless(Errno::NOENT, outcome).and_then(|_| pool.remove(&unfinished(name))).doing("delete", what),
         }
+    }
+
+    /// The engine that has the image attached, or had it when it died.
+    pub fn claimant(&self, name: &ImageName) -> Result<Option<Claimant>> {
+        find(&Pool::of(&self.cluster, name)?, name)?.map_or(Ok(None), |(_, header)| header.claimant())
     }
 
     /// For an image whose owner is lost. That owner can write nothing from now on, and cannot take the image back.

@@ -1,16 +1,21 @@
 //! What a node does differently for each kind of origin. Each kind is one module, and is chosen only here.
 
 mod backed;
+pub mod credentials;
+pub mod depot;
 mod directory;
 pub mod lender;
+mod rbd;
 
 use larder_control::Attached;
 use larder_crds::{CachedVolume, VolumeOrigin};
 
+use self::depot::{Depot, Outcome};
 use super::Plugin;
 use super::engines::Engine;
 use super::making::Errand;
-use crate::error::Result;
+use crate::capacity::unsigned;
+use crate::error::{Error, RequestError, Result};
 use crate::id::Id;
 use crate::records::Records;
 
@@ -25,7 +30,7 @@ pub enum Emptiness {
 /// Whether the origin itself refuses an old owner's writes once another has had the volume.
 pub fn fences(origin: &VolumeOrigin) -> bool {
     match origin {
-        VolumeOrigin::Directory(_) => true,
+        VolumeOrigin::Directory(_) | VolumeOrigin::Rbd(_) => true,
         VolumeOrigin::StorageClass(_) => false,
     }
 }
@@ -39,7 +44,8 @@ impl Plugin {
         engine: &Engine,
     ) -> Result<(Attached, Emptiness)> {
         match &volume.spec.origin {
-            VolumeOrigin::Directory(_) => directory::attach(self, id, volume, engine).await,
+            VolumeOrigin::Directory(origin) => directory::attach(self, id, volume, origin, engine).await,
+            VolumeOrigin::Rbd(origin) => rbd::attach(self, id, volume, origin, engine).await,
             VolumeOrigin::StorageClass(origin) => backed::attach(self, id, volume, origin, engine).await,
         }
     }
@@ -47,7 +53,7 @@ impl Plugin {
     /// Lets go of the origin of a volume that has been detached. The answer edits its record for the next owner.
     pub(super) async fn leave(&self, id: &Id, held: &CachedVolume) -> Result<impl Fn(&mut CachedVolume) + use<>> {
         let written = match &held.spec.origin {
-            VolumeOrigin::Directory(_) => None,
+            VolumeOrigin::Directory(_) | VolumeOrigin::Rbd(_) => None,
             VolumeOrigin::StorageClass(origin) => backed::leave(self, id, held, origin).await?,
         };
         Ok(move |volume: &mut CachedVolume| {
@@ -57,11 +63,59 @@ impl Plugin {
         })
     }
 
+    /// Renews what an engine needs to open a volume, for one that it fails to open.
+    pub(super) async fn renew_access(&self, id: &Id, origin: &VolumeOrigin) -> Result<()> {
+        match origin {
+            VolumeOrigin::Rbd(origin) => rbd::leave_credentials(self, id, origin).await.map(drop),
+            VolumeOrigin::Directory(_) | VolumeOrigin::StorageClass(_) => Ok(()),
+        }
+    }
+
+    /// Takes a volume from an engine whose lock has outlived its right to it, if `permission` then succeeds.
+    pub(super) async fn fence(
+        &self,
+        id: &Id,
+        origin: &VolumeOrigin,
+        permission: impl Future<Output = Result<()>>,
+    ) -> Result<()> {
+        match origin {
+            VolumeOrigin::Rbd(origin) => rbd::fence(self, id, origin, permission).await,
+            VolumeOrigin::Directory(_) | VolumeOrigin::StorageClass(_) => Ok(()),
+        }
+    }
+
+    pub(super) async fn in_depot<T: Send + 'static>(
+        &self,
+        origin: &VolumeOrigin,
+        work: impl FnOnce(&dyn Depot) -> Outcome<T> + Send + 'static,
+    ) -> Result<T> {
+        match origin {
+            VolumeOrigin::Directory(origin) => self.stores.with(origin, |store| work(store)).await,
+            VolumeOrigin::Rbd(origin) => rbd::with_images(self, origin, |images| work(images)).await,
+            VolumeOrigin::StorageClass(_) => Err(RequestError::ForeignSource.into()),
+        }
+    }
+
     /// Does this node's part in making or deleting something.
     pub(super) async fn run_errand<R: Errand>(&self, records: &Records<R>, id: &Id, record: &R) -> Result<()> {
         match record.origin() {
-            VolumeOrigin::Directory(_) => super::errands::make_or_delete(self, records, id, record).await,
+            VolumeOrigin::Directory(_) | VolumeOrigin::Rbd(_) => {
+                super::errands::make_or_delete(self, records, id, record).await
+            }
             VolumeOrigin::StorageClass(_) => backed::flush_source(self, records, id, record).await,
         }
     }
+}
+
+/// For an origin that the engine grows. Its size may have been raised while no node had it.
+async fn attach_and_grow(
+    plugin: &Plugin,
+    id: &Id,
+    volume: &CachedVolume,
+    engine: &Engine,
+    address: String,
+) -> Result<Attached> {
+    let owner = plugin.holding(volume).ok_or_else(|| Error::Busy(id.clone()))?;
+    let (attached, capacity) = (engine.attach(id, address, owner, None).await?, unsigned(volume.spec.capacity_bytes));
+    if attached.size < capacity { engine.grow(id, capacity).await } else { Ok(attached) }
 }

@@ -176,3 +176,67 @@ fn a_lock_that_a_crash_of_anything_but_an_engine_left_goes_once_ceph_has_forgott
     forget_locker(&image);
     assert_eq!(block_on(contents(&address(&image))).len() as u64, 2 * MIB);
 }
+
+#[test]
+#[ignore = "needs Ceph"]
+fn a_retired_image_is_never_taken_for_a_new_one_and_goes_with_its_last_snapshot() {
+    let (store, place) = (store("larder"), Namespace::new());
+    let (first, copy) = (place.image("first"), place.image("copy"));
+    store.create(&first, MIB).unwrap();
+    store.snapshot(&first, "empty").unwrap();
+    store.sweep(&first).unwrap();
+    assert!(store.is_blank(&first).unwrap() && scribble(&first, 1) && !store.is_blank(&first).unwrap());
+    store.snapshot(&first, "full").unwrap();
+    let bytes = export(&first);
+
+    store.retire(&first).unwrap();
+    assert!(matches!(store.create(&first, MIB), Err(OriginError::Exists { .. })));
+    assert_eq!(store.is_blank(&first).unwrap_err().kind(), ErrorKind::NotFound);
+    store.create_from_snapshot(&copy, &first, "full", MIB).unwrap();
+    for snapshot in ["empty", "full"] {
+        assert!(store.size(&first).is_ok());
+        store.delete_snapshot(&first, snapshot).unwrap();
+        store.sweep(&first).unwrap();
+    }
+    assert_eq!(store.size(&first).unwrap_err().kind(), ErrorKind::NotFound);
+    assert!(export(&copy) == bytes && !store.is_blank(&copy).unwrap());
+    store.retire(&copy).unwrap();
+    place.assert_empty();
+}
+
+#[test]
+#[ignore = "needs Ceph"]
+fn makers_of_one_image_take_turns_and_one_that_died_in_its_turn_holds_up_nobody() {
+    let (place, bytes) = (Namespace::new(), random_bytes(1, MIB as usize));
+    let (golden, copy) = (import("golden", &bytes, ""), place.image("copy"));
+    store("admin").snapshot(&golden, "s").unwrap();
+    let make = || {
+        store("larder").create_from_snapshot(&copy, &golden, "s", MIB).unwrap();
+        admin(&format!("rbd info {copy}")).lines().find(|line| line.contains("block_name_prefix")).unwrap().to_owned()
+    };
+    let made = std::thread::scope(|scope| [(); 4].map(|()| scope.spawn(make)).map(|maker| maker.join().unwrap()));
+    assert!(made.iter().all(|prefix| *prefix == made[0]) && export(&copy) == bytes);
+
+    place.rados("lock get larder_turn.copy rbd_lock --lock-cookie dead");
+    store("larder").delete(&copy).unwrap();
+    place.assert_empty();
+}
+
+#[test]
+#[ignore = "needs Ceph"]
+fn a_claimant_is_fenced_only_while_nobody_else_has_had_the_image() {
+    let (store, image) = (store("larder"), new_name("volumes"));
+    store.create(&image, MIB).unwrap();
+    assert!(store.claimant(&image).unwrap().is_none());
+    block_on(async {
+        let old = larder_origin::open(&address(&image), None).await.unwrap();
+        let [prompt, late] = [(); 2].map(|()| store.claimant(&image).unwrap().unwrap());
+        prompt.fence().unwrap();
+        let new = larder_origin::open(&address(&image), None).await.unwrap();
+        assert!(matches!(late.fence(), Err(OriginError::TakenOver { .. })));
+        assert!(old.write(0, larder_io::Buf::zeroed(4096)).await.is_err());
+        new.write(0, larder_io::Buf::zeroed(4096)).await.unwrap();
+        new.close().await.unwrap();
+    });
+    assert!(store.claimant(&image).unwrap().is_none());
+}
