@@ -89,6 +89,9 @@ pub enum Error {
     Backing(String),
     #[error("{0}")]
     NoBacking(String),
+    /// What is wrong is another object. After an invalid argument the provisioner would hardly ask again.
+    #[error("{0}")]
+    NotPrepared(String),
     #[error(
         "the backing volume is not attached to this node yet: see the claim's Events, and the pod {0} in Larder's \
          namespace, which Larder's controller makes"
@@ -163,6 +166,7 @@ impl Error {
             | Self::GrowsLater(_)
             | Self::NoBlockDevice(_)
             | Self::CephSecret { .. }
+            | Self::NotPrepared(_)
             | Self::BadPool(_) => Code::FailedPrecondition,
             Self::SourceOutOfReach(_) | Self::NotPlaced { .. } | Self::NoBacking(_) => Code::ResourceExhausted,
             Self::NoNode

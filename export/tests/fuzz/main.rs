@@ -4,6 +4,6 @@
 mod fuzz_keeper;
 mod fuzz_nbd;
 
-#[allow(dead_code)]
+#[allow(dead_code, unused_imports, unused_macros)]
 #[path = "../exports/support/mod.rs"]
 mod support;

@@ -11,7 +11,7 @@ use larder_crds::{CachedVolume, ClaimName, Handover, Lifecycle};
 use serde_json::{Value, json};
 
 use super::{Backed, Progress, capacity, create, objects, remove, volume_name};
-use crate::error::{Error, RequestError, Result};
+use crate::error::{Error, Result};
 use crate::id::Id;
 use crate::records::ask;
 
@@ -24,8 +24,7 @@ impl Backed {
         let Some((new, name)) = new.and_then(|new| Some((new, new.annotations().get(ADOPT_ANNOTATION)?))) else {
             return Ok(None);
         };
-        let refuse =
-            |why: &str| Err(RequestError::Backing(format!("{ADOPT_ANNOTATION} can't be followed: {why}")).into());
+        let refuse = |why: &str| Err(Error::NotPrepared(format!("{ADOPT_ANNOTATION} can't be followed: {why}")));
         let Some(origin) = volume.spec.origin.backed().filter(|_| volume.spec.source.is_none()) else {
             return refuse("it takes a class with `origin: storageClass`, and a claim with no dataSource");
         };

@@ -49,8 +49,7 @@ impl Backed {
     }
 
     async fn check_class(&self, BackedOrigin { class: name, .. }: &BackedOrigin) -> Result<()> {
-        let refuse =
-            |why: &str| Err(RequestError::Backing(format!("the parameter \"backingClass\" is {name:?}, {why}")).into());
+        let refuse = |why: &str| Err(Error::NotPrepared(format!("the parameter \"backingClass\" is {name:?}, {why}")));
         let Some(class) = ask(Api::<StorageClass>::all(self.client.clone()).get_opt(name)).await? else {
             return refuse("and there is no such StorageClass: create it, or name another");
         };

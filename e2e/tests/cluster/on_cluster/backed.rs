@@ -171,7 +171,7 @@ fn a_static_volume_keeps_its_affinity_says_what_it_cannot_do_and_is_retained() {
     assert_eq!(pod.write(&claim), pod.read(&claim));
     let volume = claim.volume();
     let [own, backing] = [&volume, &disk.name].map(|name| kubectl("get pv -o json").arg(name).json()["spec"].take());
-    assert_eq!([&own["nodeAffinity"], &own["capacity"]], [&backing["nodeAffinity"], &backing["capacity"]]);
+    assert_eq!((&own["nodeAffinity"], text(&own, "/capacity/storage")), (&backing["nodeAffinity"], "64Mi"));
 
     scenario.kubectl(r#"patch pvc data --patch {"spec":{"resources":{"requests":{"storage":"1Gi"}}}}"#).run();
     let spec = json!({"volumeSnapshotClassName": "larder", "source": {"persistentVolumeClaimName": "data"}});
