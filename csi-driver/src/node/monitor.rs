@@ -7,7 +7,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use kube::ResourceExt;
 use kube::runtime::reflector::Store as Mirror;
-use larder_control::Stats;
+use larder_control::{Stats, VolumeStats};
 use larder_crds::names::ACCEPT_LOSS_ANNOTATION;
 use larder_crds::{CachedVolume, CachedVolumeStatus, Lifecycle, VolumeOwner};
 use serde_json::json;
@@ -108,6 +108,12 @@ impl Monitor {
 
     async fn tend(&mut self, id: &Id, volume: &CachedVolume, owner: &VolumeOwner, pool: Option<&Stats>) -> Result<()> {
         let plugin = self.plugin.clone();
+        let is_faulty = |served: &VolumeStats| served.name == id.in_engine() && served.fault.is_some();
+        if pool.is_some_and(|pool| pool.volumes.iter().any(is_faulty))
+            && let Some(_held) = plugin.locks.hold_if_free(id)
+        {
+            plugin.renew_access(id, &volume.spec.origin).await.unwrap_or_else(|error| tracing::warn!(%id, "{error}"));
+        }
         let reachable = pool.is_some() || plugin.engines.of(&owner.pool)?.has_no_state();
         if !owner.leaving {
             // A volume that is being staged or unstaged would look broken.
@@ -127,11 +133,6 @@ impl Monitor {
             return Ok(());
         }
         let sighting = plugin.sight(id, volume, owner, pool)?;
-        if sighting.served.is_some_and(|served| served.fault.is_some())
-            && let Some(_held) = plugin.locks.hold_if_free(id)
-        {
-            plugin.renew_access(id, &volume.spec.origin).await.unwrap_or_else(|error| tracing::warn!(%id, "{error}"));
-        }
         let is_well = !owner.leaving && sighting.served.is_some_and(|served| !is_stuck(served));
         if volume.annotations().contains_key(ACCEPT_LOSS_ANNOTATION) && (is_well || !loss::is_accepted(volume)) {
             plugin.edit_as_owner(id, volume, loss::withdraw_acceptance).await?;

@@ -100,7 +100,8 @@ fn scribble(image: &ImageName, byte: u8) -> bool {
 
 /// Who holds an image's lock, or null.
 fn locker(image: &ImageName) -> serde_json::Value {
-    serde_json::from_str::<serde_json::Value>(&admin(&format!("rbd lock ls {image} --format json"))).unwrap()[0].take()
+    let lockers: Vec<_> = serde_json::from_str(&admin(&format!("rbd lock ls {image} --format json"))).unwrap();
+    lockers.into_iter().next().unwrap_or_default()
 }
 
 /// Has Ceph forget the client that holds an image's lock, as it does half a minute after that client's death.
