@@ -15,7 +15,7 @@ use super::image::Image;
 use super::pool::Pool;
 use super::{layers, turn};
 use crate::error::{OriginError, Result};
-use crate::{Name, SnapshotInfo, check_size};
+use crate::{MAX_SIZE, Name, SnapshotInfo};
 
 /// The attribute of an image's header that says what Larder made it from.
 const SEED: &CStr = c"larder.seed";
@@ -51,6 +51,14 @@ fn is_unfinished(pool: &Arc<Pool>, name: &ImageName) -> Result<bool> {
         Err(error @ OriginError::Rbd(RbdError::Unreachable { .. })) => Err(error),
         Ok(None) | Err(_) => Ok(true),
     }
+}
+
+/// librbd's own arithmetic overflows on the largest sizes, and it then makes an image that can't be used.
+fn check_size(size: u64) -> Result<()> {
+    if size > MAX_SIZE {
+        return Err(OriginError::BadSize { size, fix: "ask for at most 64 TiB" });
+    }
+    crate::check_size(size)
 }
 
 fn what(name: &ImageName) -> String {

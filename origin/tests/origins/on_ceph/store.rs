@@ -113,7 +113,8 @@ fn bad_requests_change_nothing() {
         (store.create(&image, 2 * MIB), "exists already"),
         (store.create_from_snapshot(&image, &image, "s", MIB), "exists already"),
         (store.create(&new, 100), "multiple of 512"),
-        (store.create(&new, u64::MAX - 511), "cannot create"),
+        (store.create(&new, u64::MAX - 511), "at most 64 TiB"),
+        (store.grow(&image, u64::MAX - 511), "at most 64 TiB"),
         (store.create(&new_name("golden"), MIB), "does not allow"),
         (store.create_from_snapshot(&new, &image, "absent", MIB), "@absent does not exist"),
         (store.create_from_snapshot(&new, &image, "", MIB), "not valid"),
@@ -163,10 +164,12 @@ fn a_lock_that_a_crash_of_anything_but_an_engine_left_goes_once_ceph_has_forgott
     let image = new_name("volumes");
     store("larder").create(&image, MIB).unwrap();
     let crash = || {
-        let mut writer = command(&format!("rbd bench {image} --io-type write --io-threads 1")).spawn().unwrap();
-        let has_lock = (0..300).any(|_| !locker(&image).is_null());
+        let mut writer = command(&format!("rbd bench {image} --io-type write --io-threads 1"));
+        let mut writer = writer.stdout(std::process::Stdio::null()).spawn().unwrap();
+        // A panic must not leave it running: it would wait for ever for a cluster that is gone.
+        let has_lock = std::panic::catch_unwind(|| (0..300).any(|_| !locker(&image).is_null()));
         writer.kill().and_then(|()| writer.wait()).unwrap();
-        assert!(has_lock);
+        assert!(has_lock.unwrap());
     };
     crash();
     assert_eq!(store("larder").grow(&image, 2 * MIB).unwrap_err().kind(), ErrorKind::Busy);
