@@ -30,6 +30,7 @@ impl Log {
             return self.below.flush().await;
         }
         self.flushed_lately.set(true);
+        self.rhythm.note_flush();
         let direct = self.state.borrow().direct;
         let last = self.barrier().await;
         if self.sync_through(last).await.is_err() {

@@ -18,6 +18,7 @@ mod quota;
 mod read;
 mod record;
 mod recover;
+mod rhythm;
 mod segments;
 mod write;
 
@@ -39,6 +40,7 @@ use self::pace::Pace;
 pub(crate) use self::quota::Quota;
 use self::record::{Entry, Epoch, Format, Seq};
 pub use self::recover::RecoveryError;
+use self::rhythm::Rhythm;
 use self::segments::Segments;
 use crate::Pool;
 use crate::geometry::Level;
@@ -173,12 +175,13 @@ struct Log {
     budget: Budget,
     /// Whether a flush has come since the segment that is being filled was begun.
     flushed_lately: Cell<bool>,
+    rhythm: Rhythm,
 }
 
 /// Dropping it is like a crash.
 pub(crate) struct WriteBack {
     log: Rc<Log>,
-    _tasks: [Task; 2],
+    _tasks: [Task; 3],
 }
 
 pub(crate) struct Parts {
@@ -212,9 +215,14 @@ impl WriteBack {
             sync_turn: RangeLock::new(),
             budget: Budget::default(),
             flushed_lately: Cell::new(false),
+            rhythm: Rhythm::default(),
         });
         log.recover().await?;
-        let _tasks = [spawn_scoped(log.clone().keep_appending()), spawn_scoped(log.clone().keep_destaging())];
+        let _tasks = [
+            spawn_scoped(log.clone().keep_appending()),
+            spawn_scoped(log.clone().keep_destaging()),
+            spawn_scoped(log.clone().keep_syncing()),
+        ];
         Ok(Self { log, _tasks })
     }
 

@@ -24,6 +24,9 @@ async fn dirty() -> Logged {
 fn a_torn_tail_is_dropped_and_all_that_was_flushed_is_kept() {
     simulate(async {
         let volume = dirty().await;
+        // This breaks the rhythm of the commits, in which the next write would be synced unasked.
+        volume.write(5 * LINE, BLOCK, 5).await;
+        volume.commit(5 * LINE, 5).await;
         volume.write(6 * LINE, BLOCK, 6).await;
         volume.write(7 * LINE, BLOCK, 7).await;
         let volume = volume.rebooted(|log, _| flip(log, 6, 0)).await.unwrap();
