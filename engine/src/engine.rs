@@ -70,7 +70,7 @@ fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<JoinHandle<
 /// Opens the pool, without L2 if that cannot be had.
 fn open_node(settings: &Settings, state: StateDir, warnings: &mut Vec<String>) -> Result<Node, EngineError> {
     let Settings { policy, keeper, host_root, .. } = settings;
-    let (previous, current) = state.begin_run()?;
+    let (previous, current) = state.runs()?;
     let memory = keeper.fetch(MEMORY);
     let history = || History { memory: memory.as_ref().and_then(|fd| OwnedFd::try_clone(fd).ok()), previous, current };
     let mut with_l2 = || {
@@ -95,6 +95,7 @@ fn open_node(settings: &Settings, state: StateDir, warnings: &mut Vec<String>) -
         None => (block_on(Pool::open(cache_config(policy, 0), None, history()))?, None),
     };
     keeper.deposit(MEMORY, pool.memory());
+    state.begin_run(current)?;
     Ok(Node { state, pool, l2, keeper: keeper.clone(), started: Instant::now() })
 }
 

@@ -30,6 +30,8 @@ pub(super) struct Header {
     pub secret: u64,
     /// The run whose last word on its private lines this table is. On disk it is zero while the pool is open.
     run: u64,
+    /// In memory, the run before that one. While it is still on record as the last, its heir has taken no write.
+    heir_of: u64,
 }
 
 impl Header {
@@ -41,11 +43,17 @@ impl Header {
             lines: [Level::L1, Level::L2].map(|level| layout.lines[level] as u64),
             secret,
             run: run.map_or(0, |run| run.0),
+            heir_of: 0,
         }
     }
 
-    pub fn run(self) -> Option<RunId> {
-        (self.run != 0).then_some(RunId(self.run))
+    pub fn after(self, previous: Option<RunId>) -> Self {
+        Self { heir_of: previous.map_or(0, |run| run.0), ..self }
+    }
+
+    /// Whether the table's private lines are right, if `last` is the last run that could write.
+    pub fn is_current(self, last: Option<RunId>) -> bool {
+        last.is_some_and(|RunId(last)| last != 0 && [self.run, self.heir_of].contains(&last))
     }
 
     pub fn l2_lines(self) -> usize {
@@ -53,7 +61,7 @@ impl Header {
     }
 
     pub fn describes(self, layout: Layout) -> bool {
-        self == Self::new(layout, self.secret, self.run())
+        self == Self { run: self.run, heir_of: self.heir_of, ..Self::new(layout, self.secret, None) }
     }
 
     pub fn encode(self) -> Buf {

@@ -30,7 +30,8 @@ pub struct History {
     /// The last run that could have written to these volumes, with or without this L2. Private lines that any other
     /// left are dropped.
     pub previous: Option<RunId>,
-    /// The caller stores this durably before any volume takes a write, and gives it as `previous` next time.
+    /// The caller stores this durably before any volume takes a write, and gives it as `previous` next time. Storing it
+    /// only once the pool is open keeps the lines warm if the process is killed as it starts.
     pub current: RunId,
 }
 
@@ -129,7 +130,7 @@ impl Pool {
             saved::write_header(index, Header::new(layout, found.secret, None)).await?;
         }
 
-        let private_is_current = history.previous.is_some() && found.run() == history.previous;
+        let private_is_current = found.is_current(history.previous);
         let owners =
             Owners::load(&table, |name| if name.is_parent { config.share_parents } else { private_is_current });
         let (table, census) = (Arc::new(table), Arc::new(Census::new()));
@@ -145,7 +146,7 @@ impl Pool {
             .map(|shard| Padded(Mutex::new(Shard::new(table.clone(), Tiers::from_fn(|level| load(shard, level))))))
             .collect();
         // Only now, with stale lines gone, does the table become this run's.
-        Header::new(layout, found.secret, Some(history.current)).put_in(&table);
+        Header::new(layout, found.secret, Some(history.current)).after(history.previous).put_in(&table);
 
         Ok(Arc::new(Self {
             config,

@@ -40,6 +40,21 @@ fn a_kill_and_then_a_stop_keeps_what_was_cached_before_the_kill() {
 }
 
 #[test]
+fn starts_that_are_killed_before_they_are_on_record_keep_the_lines_and_revive_no_stale_ones() {
+    for (last, fetched) in [(RunId(1), 0), (RunId(7), SIZE)] {
+        block_on(async {
+            let (mut rig, origin) = warm(config(4 * MIB, 8 * MIB)).await;
+            for current in [10, 11, 12].map(RunId) {
+                let history =
+                    History { memory: rig.pool.memory().try_clone_to_owned().ok(), previous: Some(last), current };
+                rig.pool = Pool::open(rig.config, Some(&*rig.index), history).await.unwrap();
+            }
+            assert_eq!(sweep(&rig.volume(&origin, "v"), &origin).await, fetched);
+        });
+    }
+}
+
+#[test]
 fn a_kill_in_the_middle_of_a_write_leaves_no_stale_line() {
     for reached_origin in [false, true] {
         block_on(async {

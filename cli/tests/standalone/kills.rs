@@ -9,7 +9,7 @@ use fastrand::Rng;
 use larder_io::block_on;
 
 use crate::host::*;
-use crate::nbdkit::Nbdkit;
+use crate::nbdkit::with_slow_writes;
 
 const MODES: [(&str, &[&str]); 3] =
     [("through", &[]), ("ram", &["--l1-mode", "WriteBack"]), ("disk", &["--l2-mode", "WriteBack"])];
@@ -135,9 +135,13 @@ mod full {
         let clean = host.attach("clean", &host.sparse("clean.raw", 20 * GIB), "fuse", &[]);
         fio(&clean, &["--rw=read", "--bs=1m"]);
 
-        // Its origin is so slow that most of this is dirty at every kill.
-        let server = Nbdkit::serve(&host, "slow", &host.sparse("dirty.raw", 3 * GIB), &[("delay", &["wdelay=2"])]);
-        let dirty = host.attach("dirty", &server.uri, "fuse", &["--l2-mode", "WriteBack"]);
+        let (socket, file) = (host.path("slow.sock"), host.sparse("dirty.raw", 3 * GIB));
+        with_slow_writes(&socket, &file, |origin| kill_beside(&mut host, &clean, origin));
+    }
+
+    /// `origin` is so slow that most of its volume is dirty at every kill.
+    fn kill_beside(host: &mut Host, clean: &str, origin: &str) {
+        let dirty = host.attach("dirty", origin, "fuse", &["--l2-mode", "WriteBack"]);
         let [verify, pattern] = pattern(0);
         fio(&dirty, &["--rw=write", "--bs=1m", "--do_verify=0", &verify, &pattern]);
         let report = |host: &Host| {
@@ -150,9 +154,9 @@ mod full {
             );
             assert!(stats.pool.l2.used_bytes >= 20 * GIB && dirty_bytes >= GIB);
         };
-        report(&host);
-        survive(&mut host, 100, &[&clean, &dirty]);
-        report(&host);
+        report(host);
+        survive(host, 100, &[clean, &dirty]);
+        report(host);
         fio(&dirty, &["--rw=read", "--bs=1m", &verify, &pattern]);
     }
 }

@@ -1,6 +1,8 @@
 //! nbdkit as an origin that counts what it serves.
 
 use std::fs;
+use std::os::fd::OwnedFd;
+use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
 
@@ -41,4 +43,31 @@ impl Drop for Nbdkit {
         let _ = self.process.kill();
         let _ = self.process.wait();
     }
+}
+
+/// Runs `test` with the URI of a server whose writes take two seconds. nbdkit can abort when a client is killed with
+/// requests in flight, so each connection has a process of its own, which ends with it.
+pub fn with_slow_writes(socket: &str, file: &str, test: impl FnOnce(&str)) {
+    struct Closing<'a>(&'a UnixListener);
+    impl Drop for Closing<'_> {
+        fn drop(&mut self) {
+            let _ = rustix::net::shutdown(self.0, rustix::net::Shutdown::Both);
+        }
+    }
+    let listener = UnixListener::bind(socket).unwrap();
+    let serve = |stream: UnixStream| {
+        let [input, output] = [stream.try_clone().unwrap(), stream].map(OwnedFd::from);
+        let mut nbdkit = Command::new("nbdkit");
+        nbdkit.args(["--single", "--threads=64", "--filter=delay", "file", file, "wdelay=2"]);
+        nbdkit.stdin(input).stdout(output).stderr(Stdio::null()).spawn().unwrap()
+    };
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            for mut server in listener.incoming().map_while(Result::ok).map(serve).collect::<Vec<_>>() {
+                server.kill().and_then(|()| server.wait()).unwrap();
+            }
+        });
+        let _closing = Closing(&listener);
+        test(&format!("nbd+unix:///?socket={socket}"));
+    });
 }

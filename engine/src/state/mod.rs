@@ -66,16 +66,22 @@ impl StateDir {
         self.root.join("exports")
     }
 
-    /// Records that a new run has begun. Returns the last one, if that is known, and the new.
-    pub fn begin_run(&self) -> Result<(Option<RunId>, RunId), EngineError> {
-        let path = self.root.join("run.json");
-        let previous = match files::read::<Run>(&path) {
+    /// The last run, if that is known, and a name for the next.
+    pub fn runs(&self) -> Result<(Option<RunId>, RunId), EngineError> {
+        let previous = match files::read::<Run>(&self.run_path()) {
             Err(EngineError::DamagedState { .. }) => None,
             other => other?,
         };
         let id = (files::random()? as u64).max(1);
-        files::write(&path, &Run { id })?;
         Ok((previous.map(|run| RunId(run.id)), RunId(id)))
+    }
+
+    pub fn begin_run(&self, RunId(id): RunId) -> Result<(), EngineError> {
+        files::write(&self.run_path(), &Run { id })
+    }
+
+    fn run_path(&self) -> PathBuf {
+        self.root.join("run.json")
     }
 
     pub fn volumes(&self) -> Result<Vec<Result<VolumeRecord, EngineError>>, EngineError> {
