@@ -110,7 +110,8 @@ impl Life {
                 tally.reported_losses += 1;
                 return Ok(());
             }
-            let loses_power = self.rng().u8(..5) < 3;
+            let is_in_closing = self.world.aim.get() == Some((Role::Ledger, 0));
+            let loses_power = self.rng().u8(..5) < if is_in_closing { 1 } else { 3 };
             *if loses_power { &mut tally.power_cuts } else { &mut tally.kills } += 1;
             tally.during_recovery += u64::from(!self.checked.take());
             tally.recovered_dirty += u64::from(self.found_dirty.take());
@@ -133,6 +134,10 @@ impl Life {
         if self.rng().u8(..if self.world.aim.get().is_some() { 3 } else { 12 }) == 0 {
             let (tier, mode) = (self.choose(&[0, 1]), self.choose(&MODES));
             self.modes.update(|modes| if tier == 0 { [mode, modes[1]] } else { [modes[0], mode] });
+        }
+        // The next run then goes by a ledger that says the log is closed, and may not say so durably.
+        if !loses_power && self.world.aim.get() == Some((Role::Ledger, 0)) && self.rng().u8(..4) > 0 {
+            self.modes.update(|[l1, _]| [l1, Mode::WriteThrough]);
         }
         self.oracle.check_flush_order(&origin)
     }
