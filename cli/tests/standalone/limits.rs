@@ -9,10 +9,16 @@ use larder_io::testing::exercise;
 
 use crate::host::*;
 
+/// A debug build has several times the code of a release, and no more of it than this is counted.
+const CODE_KIB: u64 = 20 << 10;
+
 fn peak_resident_mib(pid: u32) -> u64 {
     let status = fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
-    let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
-    line.trim().trim_end_matches(" kB").parse::<u64>().unwrap().div_ceil(1024)
+    let kib = |field: &str| {
+        let line = status.lines().find_map(|line| line.strip_prefix(field)).unwrap();
+        line.trim().trim_end_matches(" kB").parse::<u64>().unwrap()
+    };
+    (kib("VmHWM:") - kib("RssFile:").saturating_sub(CODE_KIB)).div_ceil(1024)
 }
 
 #[test]
