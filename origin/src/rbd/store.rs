@@ -61,6 +61,10 @@ fn check_size(size: u64) -> Result<()> {
     crate::check_size(size)
 }
 
+fn seed_of(pool: &Pool, header: &Header) -> Result<Vec<u8>> {
+    pool.attribute(&header.object, SEED).doing("inspect", &header.what())
+}
+
 fn what(name: &ImageName) -> String {
     format!("image {name}")
 }
@@ -136,42 +140,37 @@ impl RbdStore {
         start: impl FnOnce(&Pool, T) -> Result<()>,
     ) -> Result<u64> {
         check_size(size)?;
-        let pool = Pool::of(&self.cluster, name)?;
-        turn::alone(&pool, name, || self.make_alone(name, size, seed, prepare, start))
-    }
-
-    fn make_alone<T>(
-        &self,
-        name: &ImageName,
-        size: u64,
-        seed: &str,
-        prepare: impl FnOnce() -> Result<T>,
-        start: impl FnOnce(&Pool, T) -> Result<()>,
-    ) -> Result<u64> {
         let (pool, mark, what) = (Pool::of(&self.cluster, name)?, &unfinished(name), &what(name));
-        if is_unfinished(&pool, name)? {
-            self.delete_alone(name)?;
-        }
-        if let Some((image, header)) = find(&pool, name)? {
-            let found = image.info().doing("inspect", what)?.size;
-            let is_same = pool.attribute(&header.object, SEED).doing("inspect", what)? == seed.as_bytes();
-            return if is_same && found >= size { Ok(found) } else { Err(OriginError::Exists { what: what.clone() }) };
-        }
-        let source = prepare()?;
-        pool.write(mark, seed).doing("create", what)?;
-        let made = start(&pool, source).and_then(|()| {
-            let image = Image::open(&pool, &name.image).doing("open", what)?;
-            pool.swap_attribute(&Header::of(&image, name)?.object, SEED, b"", seed.as_bytes()).doing("create", what)?;
-            image.grow(size).doing("grow", what)
-        });
-        match &made {
-            // Somebody else has made an image of this name just now, and it stays.
-            Ok(_) | Err(OriginError::Rbd(RbdError::Failed { cause: Errno::EXIST, .. })) => {
-                pool.remove(mark).doing("create", what)?
+        turn::alone(&pool, name, || {
+            if is_unfinished(&pool, name)? {
+                self.delete_alone(&pool, name)?;
             }
-            Err(_) => drop(self.delete_alone(name)),
-        }
-        made
+            if let Some((image, header)) = find(&pool, name)? {
+                let found = image.info().doing("inspect", what)?.size;
+                let is_same = seed_of(&pool, &header)? == seed.as_bytes();
+                return if is_same && found >= size {
+                    Ok(found)
+                } else {
+                    Err(OriginError::Exists { what: what.clone() })
+                };
+            }
+            let source = prepare()?;
+            pool.write(mark, seed).doing("create", what)?;
+            let made = start(&pool, source).and_then(|()| {
+                let image = Image::open(&pool, &name.image).doing("open", what)?;
+                pool.swap_attribute(&Header::of(&image, name)?.object, SEED, b"", seed.as_bytes())
+                    .doing("create", what)?;
+                image.grow(size).doing("grow", what)
+            });
+            match &made {
+                // Somebody else has made an image of this name just now, and it stays.
+                Ok(_) | Err(OriginError::Rbd(RbdError::Failed { cause: Errno::EXIST, .. })) => {
+                    pool.remove(mark).doing("create", what)?
+                }
+                Err(_) => drop(self.delete_alone(&pool, name)),
+            }
+            made
+        })
     }
 
     pub fn size(&self, name: &ImageName) -> Result<u64> {
@@ -185,7 +184,7 @@ impl RbdStore {
         let found = if is_unfinished(&pool, name)? { None } else { find(&pool, name)? };
         let missing = || OriginError::NotFound { what: what(name) };
         let (image, header) = found.ok_or_else(missing)?;
-        if pool.attribute(&header.object, SEED).doing("inspect", &what(name))? == RETIRED {
+        if seed_of(&pool, &header)? == RETIRED {
             return Err(missing());
         }
         let (chain, _) = layers::read(&image, &header, "", None)?;
@@ -239,7 +238,8 @@ impl RbdStore {
 
     /// Deletes an image that is not attached and has no snapshots, if there is one. Its clones are not affected.
     pub fn delete(&self, name: &ImageName) -> Result<()> {
-        turn::alone(&*Pool::of(&self.cluster, name)?, name, || self.delete_alone(name))
+        let pool = Pool::of(&self.cluster, name)?;
+        turn::alone(&pool, name, || self.delete_alone(&pool, name))
     }
 
     /// Deletes an image that is not attached. One that has snapshots stays until a [`sweep`](Self::sweep) finds none.
@@ -249,9 +249,9 @@ impl RbdStore {
             outcome => return outcome,
         }
         let pool = Pool::of(&self.cluster, name)?;
-        if let Some((_, Header { object, .. })) = find(&pool, name)? {
-            let seed = pool.attribute(&object, SEED).doing("inspect", &what(name))?;
-            if !pool.swap_attribute(&object, SEED, &seed, RETIRED).doing("delete", &what(name))? {
+        if let Some((_, header)) = find(&pool, name)? {
+            let seed = seed_of(&pool, &header)?;
+            if !pool.swap_attribute(&header.object, SEED, &seed, RETIRED).doing("delete", &what(name))? {
                 return Err(OriginError::Busy { what: what(name) });
             }
         }
@@ -263,26 +263,24 @@ impl RbdStore {
     pub fn sweep(&self, name: &ImageName) -> Result<()> {
         let pool = Pool::of(&self.cluster, name)?;
         let is_retired = || match find(&pool, name)? {
-            Some((_, header)) => {
-                pool.attribute(&header.object, SEED).doing("inspect", &what(name)).map(|it| it == RETIRED)
-            }
+            Some((_, header)) => seed_of(&pool, &header).map(|seed| seed == RETIRED),
             // A deletion that was cut short leaves the image in the trash, where the next one finds it.
             None => Ok(true),
         };
         if !is_retired()? {
             return Ok(());
         }
-        match turn::alone(&pool, name, || if is_retired()? { self.delete_alone(name) } else { Ok(()) }) {
+        match turn::alone(&pool, name, || if is_retired()? { self.delete_alone(&pool, name) } else { Ok(()) }) {
             Err(OriginError::Rbd(RbdError::HasSnapshots { .. })) => Ok(()),
             outcome => outcome,
         }
     }
 
-    fn delete_alone(&self, name: &ImageName) -> Result<()> {
-        let (pool, what) = (Pool::of(&self.cluster, name)?, &what(name));
+    fn delete_alone(&self, pool: &Arc<Pool>, name: &ImageName) -> Result<()> {
+        let what = &what(name);
         // Of an image that was never finished, only the maker can have had the lock, and not all may be readable.
-        if !is_unfinished(&pool, name)?
-            && let Some((image, header)) = find(&pool, name)?
+        if !is_unfinished(pool, name)?
+            && let Some((image, header)) = find(pool, name)?
         {
             header.check_free()?;
             // With its last clone goes a deleted snapshot, which takes the lock of the image that it is of.
