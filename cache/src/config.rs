@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use larder_io::{BLOCK, MAX_TRANSFER};
 
+use crate::Qos;
+
 /// What a tier does with writes. In every mode but `Exclude`, it keeps what is read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mode {
@@ -23,6 +25,9 @@ pub enum Mode {
 pub enum Eviction {
     Adaptive,
     Lru,
+    Lfu,
+    /// The lines of the largest files go first, or those of the largest volumes where files are not known.
+    Size,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -54,6 +59,18 @@ pub struct Config {
     pub share_parents: bool,
     /// The most of L2 that parents may hold, in bytes.
     pub parent_limit: u64,
+    /// The percentage of that from which their coldest lines are evicted in the background.
+    pub parent_watermark: u8,
+    /// For all reads of parents' lines together.
+    pub parent_qos: Qos,
+    /// The percentage down to which L2 is emptied in the background, once it is full.
+    pub low_watermark: u8,
+    /// No line of L2 that was used this recently makes room for another.
+    pub min_residency: Duration,
+    /// What a sequential run has past this many bytes is not cached. Zero for no limit.
+    pub sequential_cutoff: u64,
+    /// The most that is fetched ahead of a sequential reader, in bytes.
+    pub read_ahead: u64,
     pub write_back: WriteBackConfig,
 }
 
@@ -67,7 +84,36 @@ pub enum ConfigError {
 
 const MAX_LINES: u64 = 1 << 31;
 
+/// The most that is worth fetching ahead of one reader.
+const READ_AHEAD: u64 = 2 << 20;
+
 impl Config {
+    /// A write-through pool of these sizes that evicts only to make room.
+    pub fn new(l1: u64, l2: u64) -> Self {
+        let tier =
+            |size| TierConfig { size, mode: Mode::WriteThrough, eviction: Eviction::Adaptive, max_dirty: size / 2 };
+        Self {
+            line_size: 64 << 10,
+            l1: tier(l1),
+            l2: tier(l2),
+            promote_after_reads: 2,
+            share_parents: true,
+            parent_limit: l2,
+            parent_watermark: 100,
+            parent_qos: Qos::default(),
+            low_watermark: 100,
+            min_residency: Duration::ZERO,
+            sequential_cutoff: 0,
+            // What is fetched ahead must outlast the wait for its reader, even when it is the first to be evicted.
+            read_ahead: READ_AHEAD.min(if l2 > 0 { l2 } else { l1 } / 64),
+            write_back: WriteBackConfig { idle_delay: Duration::from_secs(5), max_age: Duration::from_secs(60) },
+        }
+    }
+
+    pub(crate) fn tier(&self, level: crate::geometry::Level) -> TierConfig {
+        [self.l1, self.l2][level as usize]
+    }
+
     pub fn validate(&self) -> Result<(), ConfigError> {
         if !self.line_size.is_power_of_two() || !(BLOCK..=MAX_TRANSFER as u64).contains(&self.line_size) {
             return Err(ConfigError::LineSize(self.line_size));

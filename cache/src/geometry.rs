@@ -1,6 +1,6 @@
 //! The names of lines, and where lines and blocks lie.
 
-use std::ops::{Index, IndexMut, Range};
+use std::ops::{Index, IndexMut, Range, RangeInclusive};
 
 use larder_io::{BLOCK, MAX_TRANSFER};
 
@@ -45,11 +45,14 @@ impl<T> IndexMut<Level> for Tiers<T> {
 }
 
 /// A volume or a parent: its place in the pool's table of owners, and in the top bit whether it is a parent.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct OwnerId(u16);
 
 impl OwnerId {
     const PARENT: u16 = 1 << 15;
+    /// Parents sort after volumes.
+    pub const ALL: RangeInclusive<Self> = Self(0)..=Self(u16::MAX);
+    pub const PARENTS: RangeInclusive<Self> = Self(Self::PARENT)..=Self(u16::MAX);
 
     pub fn new(index: usize, is_parent: bool) -> Self {
         Self(index as u16 | if is_parent { Self::PARENT } else { 0 })

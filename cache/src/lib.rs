@@ -21,6 +21,7 @@ mod eviction;
 mod geometry;
 mod memory;
 mod pool;
+mod qos;
 #[cfg(test)]
 mod races;
 mod shard;
@@ -32,7 +33,8 @@ mod written;
 
 pub use back::{Backlog, LogDisks, Outline, RecoveryError};
 pub use config::{Config, ConfigError, Eviction, Mode, TierConfig, WriteBackConfig};
-pub use pool::{History, OpenError, ParentUsage, Pool, RunId, TierUsage, Usage, check_format};
-pub use stack::Stack;
-pub use volume::{AlreadyOpen, Traffic, Volume, VolumeParts};
+pub use pool::{History, OpenError, ParentUsage, Pool, RunId, TierUsage, Usage, Whose, check_format};
+pub use qos::{Qos, Rate};
+pub use stack::{Stack, Startup};
+pub use volume::{AlreadyOpen, Coverage, FileTag, Traffic, Treatment, Tuning, Volume, VolumeParts, WarmUp, Warming};
 pub use written::TrackedClone;

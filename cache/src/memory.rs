@@ -1,65 +1,105 @@
-//! The pool's tables and L1, in one shared mapping whose descriptor another process can hold over a restart.
+//! The pool's tables and L1, in one sparse file of memory whose descriptor another process can hold over a restart.
 
 use std::io;
 use std::ops::Range;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::{BorrowedFd, OwnedFd};
 use std::ptr::{self, NonNull};
 use std::slice;
-use std::sync::atomic::AtomicU32;
+use std::sync::atomic::{AtomicPtr, AtomicU32, Ordering};
 
-use rustix::fs::{MemfdFlags, SealFlags, fcntl_add_seals, fcntl_get_seals, fstat, ftruncate, memfd_create};
+use rustix::fs::{
+    FallocateFlags, MemfdFlags, SealFlags, fallocate, fcntl_add_seals, fcntl_get_seals, fstat, ftruncate, memfd_create,
+};
 use rustix::mm::{Advice, MapFlags, ProtFlags, madvise, mmap, munmap};
 
-/// Words, which any thread may touch at any time, followed by bytes, which the words guard.
-pub(crate) struct Memory {
-    fd: OwnedFd,
-    base: NonNull<u8>,
-    words: usize,
-    bytes: usize,
+/// How far apart regions lie in the file, so that each can grow in place. Only pages that are touched take memory.
+const SPACING: u64 = 1 << 43;
+const FILE_SIZE: u64 = 4 * SPACING;
+
+pub(crate) fn create() -> io::Result<OwnedFd> {
+    let fd = memfd_create("larder-pool", MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING)?;
+    ftruncate(&fd, FILE_SIZE)?;
+    fcntl_add_seals(&fd, SealFlags::SHRINK | SealFlags::GROW)?;
+    Ok(fd)
 }
 
-// SAFETY: the words are atomic, and the bytes are reached only through unsafe methods whose callers rule out races.
-unsafe impl Send for Memory {}
-// SAFETY: as for `Send`.
-unsafe impl Sync for Memory {}
+/// One mapping of a region.
+struct View {
+    base: NonNull<u8>,
+    len: usize,
+    /// The shorter one that this replaced, which another thread may still be using.
+    older: *mut View,
+}
 
-impl Memory {
-    /// Zeroed memory. Pages count against the process only once they are touched.
-    pub fn create(words: usize, bytes: usize) -> io::Result<Self> {
-        let fd = memfd_create("larder-pool", MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING)?;
-        ftruncate(&fd, (words * 4 + bytes) as u64)?;
-        fcntl_add_seals(&fd, SealFlags::SHRINK | SealFlags::GROW)?;
-        Self::adopt(fd, words, bytes)
-    }
+/// A part of the file. Its user sees it either as words, which any thread may touch at any time, or as bytes.
+pub(crate) struct Region {
+    start: u64,
+    view: AtomicPtr<View>,
+}
 
-    /// Maps memory that `create` made, in this process or one that has ended.
-    pub fn adopt(fd: OwnedFd, words: usize, bytes: usize) -> io::Result<Self> {
-        let len = words * 4 + bytes;
-        if !fcntl_get_seals(&fd)?.contains(SealFlags::SHRINK) || fstat(&fd)?.st_size as u64 != len as u64 {
+impl Region {
+    /// Maps the first `len` bytes of region `number` of a file that `create` made, in this process or another.
+    pub fn map(file: BorrowedFd<'_>, number: u64, len: usize) -> io::Result<Self> {
+        if !fcntl_get_seals(file)?.contains(SealFlags::SHRINK) || fstat(file)?.st_size as u64 != FILE_SIZE {
             return Err(io::ErrorKind::InvalidData.into());
         }
+        let region = Self { start: number * SPACING, view: AtomicPtr::default() };
+        region.replace_view(file, len).map(|()| region)
+    }
+
+    /// Maps at least `len` bytes. One thread at a time may call this.
+    pub fn grow(&self, file: BorrowedFd<'_>, len: usize) -> io::Result<()> {
+        let old = self.view();
+        if len > old.len {
+            self.replace_view(file, len)?;
+            // SAFETY: a shared mapping keeps its contents. Its pages only stop counting twice against the process.
+            let _ = unsafe { madvise(old.base.as_ptr().cast(), old.len, Advice::LinuxDontNeed) };
+        }
+        Ok(())
+    }
+
+    fn replace_view(&self, file: BorrowedFd<'_>, len: usize) -> io::Result<()> {
+        let (len, access) = (len.max(1), ProtFlags::READ | ProtFlags::WRITE);
+        if len as u64 > SPACING {
+            return Err(io::ErrorKind::OutOfMemory.into());
+        }
         // SAFETY: the kernel chooses the address, so the mapping overlaps nothing. The seal keeps all of it backed.
-        let base = unsafe { mmap(ptr::null_mut(), len, ProtFlags::READ | ProtFlags::WRITE, MapFlags::SHARED, &fd, 0) }?;
+        let base = unsafe { mmap(ptr::null_mut(), len, access, MapFlags::SHARED, file, self.start) }?;
         for advice in [Advice::LinuxHugepage, Advice::LinuxDontDump] {
             // SAFETY: neither advice changes what the mapping holds.
             let _ = unsafe { madvise(base, len, advice) };
         }
         let base = NonNull::new(base.cast()).ok_or(io::ErrorKind::OutOfMemory)?;
-        Ok(Self { fd, base, words, bytes })
+        let view = Box::new(View { base, len, older: self.view.load(Ordering::Acquire) });
+        self.view.store(Box::into_raw(view), Ordering::Release);
+        Ok(())
     }
 
-    pub fn fd(&self) -> BorrowedFd<'_> {
-        self.fd.as_fd()
+    fn view(&self) -> &View {
+        // SAFETY: `map` stored a view, and none is changed or freed before the region is dropped.
+        unsafe { &*self.view.load(Ordering::Acquire) }
+    }
+
+    /// Zeroes all that follows the first `len` bytes, mapped or not, and frees its memory.
+    ///
+    /// # Safety
+    ///
+    /// No slice of [`bytes`](Self::bytes) may reach past `len`.
+    pub unsafe fn cut(&self, file: BorrowedFd<'_>, len: usize) -> io::Result<()> {
+        let hole = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+        Ok(fallocate(file, hole, self.start + len as u64, SPACING.saturating_sub(len as u64).max(1))?)
     }
 
     pub fn words(&self) -> &[AtomicU32] {
-        // SAFETY: the mapping is page-aligned, lives as long as `self`, and its start is only ever seen as atomics.
-        unsafe { slice::from_raw_parts(self.base.as_ptr().cast(), self.words) }
+        let view = self.view();
+        // SAFETY: the mapping is page-aligned and lives as long as `self`, and a region of words is never seen as bytes.
+        unsafe { slice::from_raw_parts(view.base.as_ptr().cast(), view.len / 4) }
     }
 
     fn start_of(&self, range: &Range<usize>) -> *mut u8 {
-        assert!(range.start <= range.end && range.end <= self.bytes);
-        self.base.as_ptr().wrapping_add(self.words * 4 + range.start)
+        let view = self.view();
+        assert!(range.start <= range.end && range.end <= view.len);
+        view.base.as_ptr().wrapping_add(range.start)
     }
 
     /// # Safety
@@ -93,9 +133,15 @@ impl Memory {
     }
 }
 
-impl Drop for Memory {
+impl Drop for Region {
     fn drop(&mut self) {
-        // SAFETY: this is the mapping made in `adopt`, and every slice of it borrowed `self`.
-        let _ = unsafe { munmap(self.base.as_ptr().cast(), self.words * 4 + self.bytes) };
+        let mut next = *self.view.get_mut();
+        while !next.is_null() {
+            // SAFETY: each view came from a box in `replace_view`, and is reached once.
+            let view = unsafe { Box::from_raw(next) };
+            // SAFETY: this is the mapping made with it, and every slice of that borrowed `self`.
+            let _ = unsafe { munmap(view.base.as_ptr().cast(), view.len) };
+            next = view.older;
+        }
     }
 }

@@ -1,14 +1,13 @@
 //! The record of what a pool holds. All else that the pool knows is rebuilt from it at start.
 
 use std::io;
-use std::ops::Range;
-use std::os::fd::OwnedFd;
-use std::sync::atomic::{AtomicU8, AtomicU32, Ordering};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering};
 
 use larder_io::BLOCK;
 
 use crate::geometry::{Blocks, Geometry, Key, Level, OwnerId, Tiers};
-use crate::memory::Memory;
+use crate::memory::{self, Region};
 
 /// The most volumes and parents that a pool has lines of.
 pub(crate) const OWNERS: usize = 8192;
@@ -62,166 +61,225 @@ pub(crate) struct Layout {
     pub lines: Tiers<usize>,
 }
 
+/// Where the records of L1 and of L2 start in their regions, in words.
+const RECORDS: Tiers<usize> = Tiers([OWNERS, HEADER_WORDS + OWNERS * OWNER_WORDS]);
+
 impl Layout {
     pub fn record_words(self) -> usize {
         KEY_WORDS + self.geometry.blocks_per_line()
     }
 
-    /// The words that are saved on L2: owners and L2's records.
-    fn saved(self) -> Range<usize> {
-        let words = OWNERS * OWNER_WORDS + self.lines[Level::L2] * self.record_words();
-        HEADER_WORDS..HEADER_WORDS + words.next_multiple_of(CHUNK_WORDS)
+    fn records_end(self, level: Level) -> usize {
+        RECORDS[level] + self.lines[level] * self.record_words()
     }
 
+    /// How many chunks are saved on L2: owners and L2's records.
     pub fn chunks(self) -> usize {
-        self.saved().len() / CHUNK_WORDS
+        (self.records_end(Level::L2) - HEADER_WORDS).div_ceil(CHUNK_WORDS)
     }
 
-    fn words(self) -> usize {
-        (self.saved().end + self.lines[Level::L1] * self.record_words()).next_multiple_of(HEADER_WORDS) + OWNERS
-    }
-
-    fn bytes(self) -> usize {
-        self.lines[Level::L1] * self.geometry.line_size() as usize
+    /// The bytes of each region.
+    fn sizes(self) -> [usize; 4] {
+        let saved = HEADER_WORDS + self.chunks() * CHUNK_WORDS;
+        [
+            saved * 4,
+            self.records_end(Level::L1) * 4,
+            self.chunks() * 4,
+            self.lines[Level::L1] * self.geometry.line_size() as usize,
+        ]
     }
 }
 
-/// In 32-bit words:
+/// Four regions of memory, three of them of 32-bit words:
 ///
-/// | Part | Size | Holds |
-/// |---|---|---|
-/// | header | 4 KiB | what identifies the layout and the run |
-/// | owners | [`OWNERS`] × 128 bytes | each owner's kind and name |
-/// | L2 records, padded to a chunk | for each slot | a key (low word first), and a [`Mark`] for each block |
-/// | L1 records | for each slot | the same |
-/// | flags | a word for each owner | whether it has unflushed writes |
+/// | Region | Part | Size | Holds |
+/// |---|---|---|---|
+/// | 0 | header | 4 KiB | what identifies the layout and the run |
+/// | | owners | [`OWNERS`] × 128 bytes | each owner's kind and name |
+/// | | L2 records, padded to a chunk | for each slot | a key (low word first), and a [`Mark`] for each block |
+/// | 1 | flags | a word for each owner | whether it has unflushed writes |
+/// | | L1 records | for each slot | as for L2 |
+/// | 2 | changes | a word for each chunk | its [`Change`] |
+/// | 3 | L1's data | a line for each slot | |
 ///
-/// L1's data follows. A record with no valid mark is a free slot, whatever its key. Every store is a release, so the
-/// table that a killed process leaves is one that it passed through.
+/// A record with no valid mark is a free slot, whatever its key, and all that follows the last record is zero. Every
+/// store is a release, so the table that a killed process leaves is one that it passed through.
 pub(crate) struct Table {
-    pub memory: Memory,
-    pub layout: Layout,
-    records: Tiers<usize>,
-    changes: Vec<AtomicU8>,
+    file: OwnedFd,
+    pub geometry: Geometry,
+    /// How many each tier has. They only grow.
+    slots: Tiers<AtomicUsize>,
+    records: Tiers<Region>,
+    changes: Region,
+    pub ram: Region,
 }
 
 impl Table {
     pub fn create(layout: Layout) -> io::Result<Self> {
-        Ok(Self::over(Memory::create(layout.words(), layout.bytes())?, layout))
+        Self::adopt(memory::create()?, layout)
     }
 
-    pub fn adopt(fd: OwnedFd, layout: Layout) -> io::Result<Self> {
-        Ok(Self::over(Memory::adopt(fd, layout.words(), layout.bytes())?, layout))
+    /// Once the header has been found to fit, [`cut_to`](Self::cut_to) must follow.
+    pub fn adopt(file: OwnedFd, layout: Layout) -> io::Result<Self> {
+        let map = |number: usize| Region::map(file.as_fd(), number as u64, layout.sizes()[number]);
+        let (records, changes, ram) = (Tiers([map(1)?, map(0)?]), map(2)?, map(3)?);
+        Ok(Self {
+            file,
+            geometry: layout.geometry,
+            slots: Tiers(layout.lines.0.map(AtomicUsize::new)),
+            records,
+            changes,
+            ram,
+        })
     }
 
-    fn over(memory: Memory, layout: Layout) -> Self {
-        let records = Tiers([layout.saved().end, HEADER_WORDS + OWNERS * OWNER_WORDS]);
-        Self { memory, layout, records, changes: (0..layout.chunks()).map(|_| AtomicU8::new(0)).collect() }
+    fn regions(&self) -> [&Region; 4] {
+        [&self.records[Level::L2], &self.records[Level::L1], &self.changes, &self.ram]
     }
 
-    fn load(&self, word: usize) -> u32 {
-        self.memory.words()[word].load(Ordering::Acquire)
+    /// Clears what an earlier run left past the end of this table, or past the first `l2_lines` records of L2. Such a
+    /// record would see no write, and be stale when its tier grows over it again.
+    pub fn cut_to(&mut self, l2_lines: usize) -> io::Result<()> {
+        let mut kept = self.layout();
+        kept.lines[Level::L2] = kept.lines[Level::L2].min(l2_lines);
+        let [_, l1_records, _, ram] = kept.sizes();
+        for (region, len) in self.regions().into_iter().zip([kept.records_end(Level::L2) * 4, l1_records, 0, ram]) {
+            // SAFETY: `&mut self` rules out every slice.
+            unsafe { region.cut(self.file.as_fd(), len) }?;
+        }
+        (kept.chunks() - 1..self.layout().chunks()).for_each(|chunk| self.note_change(chunk, Change::Lasting));
+        Ok(())
     }
 
-    fn store(&self, word: usize, value: u32, change: Change) {
-        self.memory.words()[word].store(value, Ordering::Release);
-        // L1's records lie past the last chunk.
+    /// Gives each tier at least so many slots. One thread at a time may call this.
+    pub fn grow(&self, lines: Tiers<usize>) -> io::Result<()> {
+        let layout =
+            Layout { geometry: self.geometry, lines: Tiers::from_fn(|level| lines[level].max(self.slots(level))) };
+        self.regions()
+            .into_iter()
+            .zip(layout.sizes())
+            .try_for_each(|(region, len)| region.grow(self.file.as_fd(), len))?;
+        self.slots.0.iter().zip(layout.lines.0).for_each(|(slots, count)| slots.store(count, Ordering::Release));
+        Ok(())
+    }
+
+    pub fn file(&self) -> BorrowedFd<'_> {
+        self.file.as_fd()
+    }
+
+    pub fn slots(&self, level: Level) -> usize {
+        self.slots[level].load(Ordering::Acquire)
+    }
+
+    pub fn layout(&self) -> Layout {
+        Layout { geometry: self.geometry, lines: Tiers::from_fn(|level| self.slots(level)) }
+    }
+
+    fn saved(&self) -> &[AtomicU32] {
+        self.records[Level::L2].words()
+    }
+
+    fn note_store(&self, word: usize, change: Change) {
         self.note_change((word - HEADER_WORDS) / CHUNK_WORDS, change);
     }
 
     pub fn note_change(&self, chunk: usize, change: Change) {
         // A save that races with this may miss the word, which costs a fetch after a power cut. The save at a clean
         // stop races with nothing, and `take_change` leaves it a note.
-        if let Some(flag) = self.changes.get(chunk).filter(|flag| flag.load(Ordering::Relaxed) < change as u8) {
-            flag.fetch_max(change as u8, Ordering::Relaxed);
+        let flag = &self.changes.words()[chunk];
+        if flag.load(Ordering::Relaxed) < change as u32 {
+            flag.fetch_max(change as u32, Ordering::Relaxed);
         }
     }
 
     /// Whether a chunk has changed at least so much. If so, the caller saves it.
     pub fn take_change(&self, chunk: usize, least: Change) -> bool {
-        let flag = &self.changes[chunk];
-        let changed = flag.load(Ordering::Relaxed) >= least as u8;
+        let flag = &self.changes.words()[chunk];
+        let changed = flag.load(Ordering::Relaxed) >= least as u32;
         if changed {
-            flag.store(least as u8 - 1, Ordering::SeqCst);
+            flag.store(least as u32 - 1, Ordering::SeqCst);
         }
         changed
     }
 
     pub fn header(&self) -> &[AtomicU32] {
-        &self.memory.words()[..HEADER_WORDS]
+        &self.saved()[..HEADER_WORDS]
     }
 
     pub fn chunk(&self, chunk: usize) -> &[AtomicU32] {
-        &self.memory.words()[HEADER_WORDS + chunk * CHUNK_WORDS..][..CHUNK_WORDS]
+        &self.saved()[HEADER_WORDS + chunk * CHUNK_WORDS..][..CHUNK_WORDS]
     }
 
     pub fn owner(&self, index: usize) -> [u32; OWNER_WORDS] {
-        std::array::from_fn(|word| self.load(HEADER_WORDS + index * OWNER_WORDS + word))
+        std::array::from_fn(|word| self.saved()[HEADER_WORDS + index * OWNER_WORDS + word].load(Ordering::Acquire))
     }
 
     /// The first word, which says whether the entry is in use, is cleared first and set last.
     pub fn set_owner(&self, index: usize, entry: [u32; OWNER_WORDS]) {
         let base = HEADER_WORDS + index * OWNER_WORDS;
-        self.store(base, 0, Change::Lasting);
-        for (word, value) in entry.into_iter().enumerate().rev() {
-            self.store(base + word, value, Change::Lasting);
+        for (word, value) in [(0, 0)].into_iter().chain(entry.into_iter().enumerate().rev()) {
+            self.saved()[base + word].store(value, Ordering::Release);
         }
-    }
-
-    /// Clears the saved words that follow the first `lines` records of L2.
-    pub fn clear_records_from(&self, lines: usize) {
-        let start = self.records[Level::L2] + lines.min(self.layout.lines[Level::L2]) * self.layout.record_words();
-        (start..self.layout.saved().end)
-            .filter(|&word| self.load(word) != 0)
-            .for_each(|word| self.store(word, 0, Change::Lasting));
+        self.note_store(base, Change::Lasting);
     }
 
     /// Whether an owner has had a write since its last flush. It is not saved on L2.
     pub fn unflushed(&self, owner: OwnerId) -> &AtomicU32 {
-        &self.memory.words()[self.layout.words() - OWNERS + owner.index()]
+        &self.records[Level::L1].words()[owner.index()]
     }
 
     pub fn record(&self, level: Level, slot_in_tier: usize) -> Record<'_> {
-        debug_assert!(slot_in_tier < self.layout.lines[level]);
-        Record { table: self, base: self.records[level] + slot_in_tier * self.layout.record_words() }
+        let len = KEY_WORDS + self.geometry.blocks_per_line();
+        let base = RECORDS[level] + slot_in_tier * len;
+        Record {
+            words: &self.records[level].words()[base..base + len],
+            saved_at: (level == Level::L2).then_some((self, base)),
+        }
     }
 }
 
 /// One slot's key and marks. Only the holder of the slot's shard changes them.
 #[derive(Clone, Copy)]
 pub(crate) struct Record<'a> {
-    table: &'a Table,
-    base: usize,
+    words: &'a [AtomicU32],
+    /// For a record of L2, its table and its first word there.
+    saved_at: Option<(&'a Table, usize)>,
 }
 
 impl Record<'_> {
+    fn store(self, word: usize, value: u32, change: Change) {
+        self.words[word].store(value, Ordering::Release);
+        if let Some((table, base)) = self.saved_at {
+            table.note_store(base + word, change);
+        }
+    }
+
     pub fn key(self) -> Key {
-        Key(u64::from(self.table.load(self.base)) | u64::from(self.table.load(self.base + 1)) << 32)
+        Key(u64::from(self.words[0].load(Ordering::Acquire)) | u64::from(self.words[1].load(Ordering::Acquire)) << 32)
     }
 
     /// Every mark must be empty.
     pub fn set_key(self, key: Key) {
-        self.table.store(self.base, key.0 as u32, change_for(key));
-        self.table.store(self.base + 1, (key.0 >> 32) as u32, change_for(key));
+        self.store(0, key.0 as u32, change_for(key));
+        self.store(1, (key.0 >> 32) as u32, change_for(key));
     }
 
     pub fn blocks(self) -> Blocks {
-        0..self.table.layout.geometry.blocks_per_line()
+        0..self.words.len() - KEY_WORDS
     }
 
     pub fn mark(self, block: usize) -> Mark {
-        Mark(self.table.load(self.base + KEY_WORDS + block))
+        Mark(self.words[KEY_WORDS + block].load(Ordering::Acquire))
     }
 
     /// Replaces the mark of each of `blocks` with what `new` makes of the block's number and its mark.
     pub fn update(self, blocks: Blocks, mut new: impl FnMut(usize, Mark) -> Mark) {
-        assert!(blocks.end <= self.blocks().end);
         let change = change_for(self.key());
         for block in blocks {
             let old = self.mark(block);
             let mark = new(block, old);
             if mark != old {
-                self.table.store(self.base + KEY_WORDS + block, mark.0, change);
+                self.store(KEY_WORDS + block, mark.0, change);
             }
         }
     }

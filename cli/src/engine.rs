@@ -1,30 +1,25 @@
 //! `larder engine`.
 
-use std::fs::File;
-use std::io::Read;
 use std::num::NonZero;
-use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
-use std::process::Command;
 
 use anyhow::Context;
 use clap::Args;
-use larder_crds::{CachePolicy, PoolSettings};
 use larder_engine::{Engine, Settings};
 use larder_export::Keeper;
 use rustix::process::{Resource, Rlimit, configure_io_flusher_behavior, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::StateDir;
-
-/// More than any manifest that is accepted, so that an endless file is refused quickly.
-const MAX_MANIFEST: u64 = 2 << 20;
+use crate::{StateDir, mapper, policy_file::PolicyFile};
 
 #[derive(Args)]
 pub struct EngineArgs {
     /// A CachePolicy manifest, as kubectl takes it
     #[arg(long, value_name = "FILE")]
     policy: PathBuf,
+    /// Take up every change of that file, as on SIGHUP
+    #[arg(long)]
+    watch_policy: bool,
     #[command(flatten)]
     state_dir: StateDir,
     /// Threads that carry I/O [default: one for each core, up to 4]
@@ -39,12 +34,6 @@ pub struct EngineArgs {
     /// Where the host's root directory is mounted. It is put before l2.path.
     #[arg(long, value_name = "DIR", help_heading = "In a container")]
     host_root: Option<PathBuf>,
-}
-
-fn read_policy(path: &Path) -> anyhow::Result<PoolSettings> {
-    let mut manifest = Vec::new();
-    File::open(path)?.take(MAX_MANIFEST).read_to_end(&mut manifest)?;
-    Ok(CachePolicy::from_manifest(&manifest)?.settings()?)
 }
 
 /// Each volume takes several descriptors, and the usual soft limit is 1024.
@@ -64,15 +53,14 @@ fn keep_out_of_reclaim() {
 fn own_keeper(state_dir: &Path) -> anyhow::Result<Keeper> {
     let socket = std::path::absolute(state_dir).context("--state-dir")?.join("keeper.sock");
     Ok(Keeper::spawning(socket.clone(), move || {
-        // This path still works once an upgrade has replaced the file.
-        let mut command = Command::new("/proc/self/exe");
-        command.arg0("larder").arg("keeper").arg(&socket);
+        let mut command = crate::this_program();
+        command.arg("keeper").arg(&socket);
         command
     }))
 }
 
 pub fn run(args: EngineArgs) -> anyhow::Result<()> {
-    let policy = read_policy(&args.policy).with_context(|| format!("--policy {}", args.policy.display()))?;
+    let (file, policy) = PolicyFile::read(args.policy)?;
     let state_dir = args.state_dir.path;
     if args.remove {
         return Ok(larder_engine::remove_pool(&policy, &state_dir, args.host_root.as_deref())?);
@@ -84,12 +72,13 @@ pub fn run(args: EngineArgs) -> anyhow::Result<()> {
         Some(socket) => Keeper::external(socket, &policy.name),
         None => own_keeper(&state_dir)?,
     };
-    let mut settings = Settings::new(policy, state_dir, keeper.clone());
+    let mut settings = Settings::new(policy, state_dir.clone(), keeper.clone());
     settings.host_root = args.host_root;
     settings.threads = args.threads.and_then(|threads| NonZero::new(threads.into()));
 
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
         let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+        let hangups = signal(SignalKind::hangup())?;
         let engine = Engine::start(settings)?;
         keeper.fetch_all();
         let terminated = async {
@@ -99,9 +88,11 @@ pub fn run(args: EngineArgs) -> anyhow::Result<()> {
             }
         };
         tokio::select! {
-            () = terminated => {}
-            _ = interrupt.recv() => {}
-        }
+                    () = terminated => {}
+                    _ = interrupt.recv() => {}
+        never = file.follow(engine.reloader(), hangups, args.watch_policy) => match never {},
+        // In a container, the node plugin does that.
+        never = mapper::supervise(&engine, &state_dir), if !is_external => match never {}, }
         engine.stop();
         Ok(())
     })

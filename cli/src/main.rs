@@ -1,13 +1,20 @@
 //! The one binary: the standalone commands, and the programs that Larder's containers run.
 
+mod bench;
 mod cluster;
 mod engine;
+mod explain;
 mod keeper;
+mod lines;
+mod mapper;
+mod policy_file;
 mod progress;
 mod report;
+mod tuning;
 mod volumes;
 
 use std::io::{self, IsTerminal};
+use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
@@ -32,8 +39,18 @@ enum Command {
     Detach(volumes::DetachArgs),
     /// Write a volume's dirty data to its origin, and wait until it is durable there
     Flush(volumes::FlushArgs),
+    /// Change a volume's modes, pinning, limit or warm-up under I/O. What is left out goes back to the policy.
+    Tune(tuning::TuneArgs),
+    /// Fetch all of a volume that the cache lacks, giving way to other I/O
+    Warm(lines::WarmArgs),
+    /// Drop the clean lines of a volume, a parent or the pool
+    Purge(lines::PurgeArgs),
+    /// Show which rules apply to a volume or a file, and how much of it is cached
+    Explain(explain::ExplainArgs),
     /// Show how full the pool is and how well it serves each volume
     Stats(volumes::StatsArgs),
+    /// Measure, in a minute, what the cache would give on a disk
+    Bench(bench::BenchArgs),
     /// In Kubernetes: turn cache policies into engines
     Operator(larder_operator::Args),
     /// In Kubernetes: serve the CSI controller
@@ -45,6 +62,9 @@ enum Command {
     /// Hold an engine's descriptors while it restarts. A standalone engine starts this itself.
     #[command(hide = true)]
     Keeper(keeper::KeeperArgs),
+    /// Tell an engine where its volumes' files are. A standalone engine starts this itself.
+    #[command(hide = true)]
+    MapFiles(StateDir),
 }
 
 #[derive(Args)]
@@ -54,13 +74,26 @@ struct StateDir {
     path: PathBuf,
 }
 
+fn this_program() -> std::process::Command {
+    // This path still works once an upgrade has replaced the file.
+    let mut command = std::process::Command::new("/proc/self/exe");
+    command.arg0("larder");
+    command
+}
+
 fn run(command: Command) -> anyhow::Result<()> {
     match command {
         Command::Engine(args) => engine::run(args),
         Command::Attach(args) => volumes::attach(args),
         Command::Detach(args) => volumes::detach(args),
         Command::Flush(args) => volumes::flush(args),
+        Command::Tune(args) => tuning::tune(args),
+        Command::Warm(args) => lines::warm(args),
+        Command::Purge(args) => lines::purge(args),
+        Command::Explain(args) => explain::run(args),
+        Command::MapFiles(state_dir) => mapper::run(state_dir),
         Command::Stats(args) => volumes::stats(args),
+        Command::Bench(args) => bench::run(args),
         Command::Operator(args) => cluster::serve(larder_operator::run(args)),
         Command::CsiController(args) => cluster::serve(larder_csi_driver::run_controller(args)),
         Command::CsiNode(args) => cluster::serve(larder_csi_driver::run_node(args)),

@@ -1,22 +1,51 @@
-//! Showing how destaging gets on, while a request waits for it.
+//! Showing how a long request gets on.
 
 use std::io::{IsTerminal, stderr};
 use std::sync::mpsc::{self, RecvTimeoutError};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use larder_control::{Backlog, Client, ClientError, FailureKind, VolumeName};
 
 use crate::report::{seconds, size};
 
 const BAR: usize = 30;
-const REDRAW: Duration = Duration::from_millis(200);
+pub const REDRAW: Duration = Duration::from_millis(200);
 /// In a log, a line now and then is enough.
 const REPEAT: Duration = Duration::from_secs(2);
 
-fn line(backlog: &Backlog, most: u64) -> String {
-    let done = (u128::from(most - backlog.dirty_bytes) * BAR as u128 / u128::from(most.max(1))) as usize;
-    let (bar, left) = (format!("{:-<BAR$}", "#".repeat(done)), size(backlog.dirty_bytes));
-    format!("[{bar}] {left} of {} left, about {}", size(most), seconds(backlog.flush_seconds))
+/// A bar on standard error, which a terminal shows in one place until this is dropped.
+pub struct Meter {
+    in_terminal: bool,
+    last: Instant,
+    is_shown: bool,
+}
+
+impl Default for Meter {
+    fn default() -> Self {
+        Self { in_terminal: stderr().is_terminal(), last: Instant::now(), is_shown: false }
+    }
+}
+
+impl Meter {
+    pub fn show(&mut self, done: u64, all: u64, words: &str) {
+        let done = (u128::from(done.min(all)) * BAR as u128 / u128::from(all.max(1))) as usize;
+        let line = format!("[{:-<BAR$}] {words}", "#".repeat(done));
+        if self.in_terminal {
+            eprint!("\r{line}\x1b[K");
+            self.is_shown = true;
+        } else if self.last.elapsed() >= REPEAT {
+            eprintln!("{line}");
+            self.last = Instant::now();
+        }
+    }
+}
+
+impl Drop for Meter {
+    fn drop(&mut self) {
+        if self.is_shown {
+            eprint!("\r\x1b[K");
+        }
+    }
 }
 
 fn backlog(client: &Client, name: &VolumeName) -> Option<Backlog> {
@@ -31,7 +60,7 @@ pub fn while_destaging(
     request: impl Fn() -> Result<(), ClientError> + Send,
 ) -> anyhow::Result<()> {
     let is_moving = || backlog(client, name).is_some_and(|backlog| backlog.destage_error.is_none());
-    let (in_terminal, mut most) = (stderr().is_terminal(), 0);
+    let (mut meter, mut most) = (Meter::default(), 0);
     let outcome = std::thread::scope(|scope| {
         let (running, ended) = mpsc::channel::<()>();
         let worker = scope.spawn(move || {
@@ -43,28 +72,17 @@ pub fn while_destaging(
                 }
             }
         });
-        while ended.recv_timeout(if in_terminal { REDRAW } else { REPEAT }) == Err(RecvTimeoutError::Timeout) {
-            if let Some(backlog) = backlog(client, name).filter(|backlog| backlog.dirty_bytes > 0) {
-                most = most.max(backlog.dirty_bytes);
-                let line = line(&backlog, most);
-                if in_terminal { eprint!("\r{line}\x1b[K") } else { eprintln!("{line}") }
+        while ended.recv_timeout(REDRAW) == Err(RecvTimeoutError::Timeout) {
+            if let Some(Backlog { dirty_bytes: left @ 1.., flush_seconds, .. }) = backlog(client, name) {
+                most = most.max(left);
+                meter.show(
+                    most - left,
+                    most,
+                    &format!("{} of {} left, about {}", size(left), size(most), seconds(flush_seconds)),
+                );
             }
         }
         worker.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     });
-    if in_terminal && most > 0 {
-        eprint!("\r\x1b[K");
-    }
     Ok(outcome?)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_bar_shows_what_is_done_and_how_long_the_rest_will_take() {
-        let backlog = Backlog { dirty_bytes: 100 << 20, flush_seconds: 94.2, ..Backlog::default() };
-        assert_eq!(line(&backlog, 300 << 20), "[####################----------] 100Mi of 300Mi left, about 1m35s");
-    }
 }

@@ -1,6 +1,6 @@
 //! Statistics for people.
 
-use larder_control::{Mode, Stats, TierStats, VolumeStats};
+use larder_control::{Stats, TierStats, VolumeStats};
 
 pub fn size(bytes: u64) -> String {
     const UNITS: [&str; 7] = ["", "Ki", "Mi", "Gi", "Ti", "Pi", "Ei"];
@@ -18,7 +18,7 @@ pub fn seconds(seconds: f64) -> String {
     }
 }
 
-fn table<const N: usize>(heading: [&str; N], rows: impl Iterator<Item = [String; N]>) -> String {
+pub fn table<const N: usize>(heading: [&str; N], rows: impl Iterator<Item = [String; N]>) -> String {
     let rows: Vec<_> = std::iter::once(heading.map(str::to_owned)).chain(rows).collect();
     let widths: [usize; N] =
         std::array::from_fn(|column| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0));
@@ -77,9 +77,7 @@ pub fn render(stats: &Stats) -> String {
             volumes.iter().map(volume),
         )
     });
-    let writes_back = |volume: &&VolumeStats| {
-        [volume.l1_mode, volume.l2_mode].contains(&Mode::WriteBack) || volume.backlog.dirty_bytes > 0
-    };
+    let writes_back = |volume: &&VolumeStats| volume.writes_back && volume.fault.is_none();
     if volumes.iter().any(|volume| writes_back(&volume)) {
         let heading = ["VOLUME", "L1 MODE", "L2 MODE", "DIRTY", "AGE", "TO FLUSH"];
         sections.push(table(heading, volumes.iter().filter(writes_back).map(backlog)));
@@ -91,8 +89,24 @@ pub fn render(stats: &Stats) -> String {
     let faults = volumes
         .iter()
         .filter_map(|volume| Some(format!("{} is not being served: {}", volume.name, volume.fault.as_ref()?)));
-    let warnings: String =
-        pool.warnings.iter().cloned().chain(faults).map(|warning| format!("Warning: {warning}\n")).collect();
+    let unpinned = volumes.iter().filter(|volume| volume.pin_shortfall_bytes > 0).map(|it| {
+        format!(
+            "{} of {} finds no room to be pinned; pin less, or make the tier larger",
+            size(it.pin_shortfall_bytes),
+            it.name
+        )
+    });
+    let unmapped =
+        volumes.iter().filter_map(|it| Some(format!("{}: {}", it.name, it.files.as_ref()?.problem.as_ref()?)));
+    let warnings: String = pool
+        .warnings
+        .iter()
+        .cloned()
+        .chain(faults)
+        .chain(unpinned)
+        .chain(unmapped)
+        .map(|warning| format!("Warning: {warning}\n"))
+        .collect();
     sections.extend((!warnings.is_empty()).then_some(warnings));
     sections.join("\n")
 }

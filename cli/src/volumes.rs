@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use anyhow::Context;
 use clap::{Args, ValueEnum};
-use larder_control::{Attach, Client, ExportKind, Mode, VolumeName};
+use larder_control::{Attach, Client, ExportKind, VolumeName};
 
+use crate::tuning::TuningArgs;
 use crate::{StateDir, progress, report};
 
 #[derive(Args)]
@@ -28,18 +29,10 @@ pub struct AttachArgs {
     /// States that whoever holds the RBD image is lost for good: FENCE it, and give up any dirty data that it has
     #[arg(long)]
     take_over: bool,
-    /// In place of the policy's l1.mode: ReadOnly, WriteAround, WriteThrough, WriteBack or Exclude
-    #[arg(long, value_name = "MODE", value_parser = mode)]
-    l1_mode: Option<Mode>,
-    /// In place of the policy's l2.mode
-    #[arg(long, value_name = "MODE", value_parser = mode)]
-    l2_mode: Option<Mode>,
+    #[command(flatten)]
+    tuning: TuningArgs,
     #[command(flatten)]
     state_dir: StateDir,
-}
-
-fn mode(text: &str) -> serde_json::Result<Mode> {
-    serde_json::from_value(text.into())
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -96,7 +89,7 @@ fn anchored(origin: String) -> anyhow::Result<String> {
 }
 
 pub fn attach(args: AttachArgs) -> anyhow::Result<()> {
-    let AttachArgs { name, origin, parent_id, export, keep_cache, take_over, l1_mode, l2_mode, state_dir } = args;
+    let AttachArgs { name, origin, parent_id, export, keep_cache, take_over, tuning, state_dir } = args;
     let export = match export {
         Export::Auto => None,
         Export::Ublk => Some(ExportKind::Ublk),
@@ -111,8 +104,8 @@ pub fn attach(args: AttachArgs) -> anyhow::Result<()> {
         export,
         keep_cache,
         take_over,
-        l1_mode,
-        l2_mode,
+        tuning: tuning.into(),
+        learned: None,
     })?;
     if let Some(warning) = attached.warning {
         eprintln!("larder: warning: {warning}");

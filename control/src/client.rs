@@ -9,7 +9,10 @@ use std::time::Duration;
 
 use serde::de::DeserializeOwned;
 
-use crate::{Attach, Attached, Envelope, Failure, Reply, Request, SOCKET, Stats, VERSION, VolumeName, Written};
+use crate::{
+    Attach, Attached, Envelope, Explanation, Failure, FileQuery, FileUpdate, Learned, PurgeTarget, Purged, Reply,
+    Request, SOCKET, Stats, Tuning, VERSION, VolumeName, Written,
+};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(120);
 const MAX_REPLY: u64 = 64 << 20;
@@ -83,6 +86,44 @@ impl Client {
     /// What another engine's attach needs to share the parent of a volume that was detached from `origin`, if it is known.
     pub fn written(&self, name: VolumeName, origin: String) -> Result<Option<Written>, ClientError> {
         self.call(Request::Written { name, origin })
+    }
+
+    /// Changes what is asked for a volume, under I/O. The engine remembers it for as long as the volume is attached.
+    ///
+    /// Where that ends write-back, it succeeds only once the origin durably has all of the volume. Until then it fails
+    /// as [`Dirty`](crate::FailureKind::Dirty) after a few seconds, and destaging goes on.
+    pub fn tune(&self, name: VolumeName, tuning: Tuning) -> Result<(), ClientError> {
+        self.call(Request::Tune { name, tuning })
+    }
+
+    /// Starts to fetch all of a volume that the cache lacks, in place of any warm-up that is running.
+    /// [`VolumeStats::warming`](crate::VolumeStats::warming) tells how that gets on.
+    pub fn warm(&self, name: VolumeName, bytes_per_second: Option<u64>) -> Result<(), ClientError> {
+        self.call(Request::Warm { name, bytes_per_second })
+    }
+
+    /// `None` unless the volume was attached with [`Warm::Learned`](crate::Warm::Learned), and has read something.
+    pub fn learned(&self, name: VolumeName) -> Result<Option<Learned>, ClientError> {
+        self.call(Request::Learned { name })
+    }
+
+    /// Drops clean lines. It fails as [`Dirty`](crate::FailureKind::Dirty) if a volume concerned has dirty data.
+    pub fn purge(&self, target: PurgeTarget) -> Result<Purged, ClientError> {
+        self.call(Request::Purge { target })
+    }
+
+    /// Explains these ranges of a volume, each a first byte and the one after the last, or else all of it.
+    pub fn explain(&self, name: VolumeName, ranges: Option<Vec<[u64; 2]>>) -> Result<Explanation, ClientError> {
+        self.call(Request::Explain { name, ranges })
+    }
+
+    /// The block devices whose files the engine wants mapped.
+    pub fn file_queries(&self) -> Result<Vec<FileQuery>, ClientError> {
+        self.call(Request::FileQueries)
+    }
+
+    pub fn map_files(&self, name: VolumeName, update: FileUpdate) -> Result<(), ClientError> {
+        self.call(Request::MapFiles { name, update })
     }
 
     /// The pool and its parents, with one volume or all of them.

@@ -4,16 +4,20 @@
 //! that a side does not know are ignored, so new optional ones need no new [`VERSION`].
 
 mod client;
+mod files;
 mod freeze;
 mod message;
 mod name;
 mod stats;
+mod tuning;
 
 pub use client::{Client, ClientError};
+pub use files::{Explanation, FileExtent, FileMapState, FileMatcher, FileQuery, FileUpdate, Share};
 pub use freeze::{FREEZE_LIMIT, FROZEN_DIR, FreezeNote};
-pub use message::{Attach, Attached, Envelope, ExportKind, Failure, FailureKind, Mode, Reply, Request, Written};
+pub use message::{Attach, Attached, Envelope, ExportKind, Failure, FailureKind, Reply, Request, Written};
 pub use name::{BadName, VolumeName};
-pub use stats::{Backlog, ParentStats, PoolStats, Stats, TierStats, Traffic, VolumeStats};
+pub use stats::{Backlog, ParentStats, PoolStats, Stats, TierStats, Traffic, VolumeStats, Warming};
+pub use tuning::{Claim, Learned, Mode, PurgeTarget, Purged, Tuning, Warm};
 
 /// The control socket's name within the state directory.
 pub const SOCKET: &str = "control.sock";
@@ -25,4 +29,4 @@ pub const PLUGIN_DIR: &str = "csi";
 pub const VERSION: u32 = 1;
 
 /// The longest request, in bytes.
-pub const MAX_REQUEST: usize = 64 << 10;
+pub const MAX_REQUEST: usize = 512 << 10;

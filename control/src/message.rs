@@ -4,7 +4,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use crate::VolumeName;
+use crate::{FileUpdate, PurgeTarget, Tuning, VolumeName};
 
 /// A request as it is sent.
 #[derive(Debug, Serialize, Deserialize)]
@@ -43,6 +43,29 @@ pub enum Request {
         name: VolumeName,
         origin: String,
     },
+    Tune {
+        name: VolumeName,
+        tuning: Tuning,
+    },
+    Warm {
+        name: VolumeName,
+        bytes_per_second: Option<u64>,
+    },
+    Learned {
+        name: VolumeName,
+    },
+    Purge {
+        target: PurgeTarget,
+    },
+    Explain {
+        name: VolumeName,
+        ranges: Option<Vec<[u64; 2]>>,
+    },
+    FileQueries,
+    MapFiles {
+        name: VolumeName,
+        update: FileUpdate,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -66,11 +89,12 @@ pub struct Attach {
     /// States that whoever holds an RBD origin is lost for good. It is fenced, and its dirty data never arrives.
     #[serde(default)]
     pub take_over: bool,
-    /// In place of the policy's.
+    #[serde(flatten)]
+    pub tuning: Tuning,
+    /// The [`reads`](crate::Learned::reads) to fetch ahead with [`Warm::Learned`](crate::Warm::Learned), in place of
+    /// any that this engine has learned itself.
     #[serde(default)]
-    pub l1_mode: Option<Mode>,
-    #[serde(default)]
-    pub l2_mode: Option<Mode>,
+    pub learned: Option<String>,
 }
 
 impl Attach {
@@ -84,8 +108,8 @@ impl Attach {
             export: None,
             keep_cache: false,
             take_over: false,
-            l1_mode: None,
-            l2_mode: None,
+            tuning: Tuning::default(),
+            learned: None,
         }
     }
 }
@@ -103,17 +127,6 @@ pub struct Written {
 impl Written {
     /// So many always fit in a request.
     pub const MAX_RANGES: usize = 1024;
-}
-
-/// What a tier does with a volume's writes, as in a policy.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Mode {
-    ReadOnly,
-    WriteAround,
-    #[default]
-    WriteThrough,
-    WriteBack,
-    Exclude,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

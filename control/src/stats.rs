@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{ExportKind, Mode, VolumeName};
+use crate::{ExportKind, FileMapState, Mode, Tuning, VolumeName};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", default)]
@@ -36,6 +36,10 @@ pub struct TierStats {
     pub used_bytes: u64,
     /// What the logs of dirty data take, beside the lines.
     pub log_bytes: u64,
+    /// The part of what is used that is never evicted.
+    pub pinned_bytes: u64,
+    /// The part of the capacity that is left to the filesystem, for the sake of `minFree`.
+    pub withheld_bytes: u64,
     pub evictions: u64,
 }
 
@@ -54,15 +58,51 @@ pub struct VolumeStats {
     /// Whether the fault is that dirty data cannot reach the origin.
     #[serde(default)]
     pub data_lost: bool,
-    /// The modes in force. A tier that is off is `Exclude`.
+    /// The modes in force, where no rule for files says otherwise. A tier that is off is `Exclude`.
     #[serde(default)]
     pub l1_mode: Mode,
     #[serde(default)]
     pub l2_mode: Mode,
+    /// Whether any of the volume is in write-back, or may still be dirty from when it was.
+    #[serde(default)]
+    pub writes_back: bool,
+    /// What was last asked for it.
+    #[serde(default)]
+    pub tuning: Tuning,
+    /// What its own lines take, without those of its parents.
+    #[serde(default)]
+    pub l1_bytes: u64,
+    #[serde(default)]
+    pub l2_bytes: u64,
+    /// What is to be pinned and finds no room.
+    #[serde(default)]
+    pub pin_shortfall_bytes: u64,
+    /// The warm-up that is running, or the last one.
+    #[serde(default)]
+    pub warming: Option<Warming>,
+    /// Changes whenever there is more to be had from `learned`: when reading pauses, and when the start is over.
+    #[serde(default)]
+    pub learned_edition: u64,
+    /// `None` if no rule for files applies to the volume.
+    #[serde(default)]
+    pub files: Option<FileMapState>,
     #[serde(flatten)]
     pub traffic: Traffic,
     #[serde(flatten)]
     pub backlog: Backlog,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct Warming {
+    /// How much of the volume there is to go through, and how much has been, cached already or not.
+    pub total_bytes: u64,
+    pub done_bytes: u64,
+    /// What that took from the origin.
+    pub fetched_bytes: u64,
+    pub is_over: bool,
+    /// Why it ended early, with the fix.
+    pub problem: Option<String>,
 }
 
 /// Writes that have been acknowledged and that the origin lacks.
@@ -91,9 +131,12 @@ pub struct Traffic {
     pub parent_hit_bytes: u64,
     /// Bytes that were asked for and had to come from the origin.
     pub miss_bytes: u64,
-    /// Bytes fetched from the origin, which includes the rest of each line that was filled.
+    /// Bytes fetched from the origin, which includes all that was fetched ahead of need.
     pub origin_read_bytes: u64,
     pub origin_written_bytes: u64,
+    /// Requests that a limit of `qos` held back, and how long they waited in all.
+    pub throttled_requests: u64,
+    pub throttled_seconds: f64,
 }
 
 impl Traffic {

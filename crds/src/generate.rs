@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use kube::CustomResourceExt;
 use serde_json::{Value, json};
 
-use crate::{CachedSnapshot, CachedVolume, policy};
+use crate::{CachedSnapshot, CachedVolume, LearnedStart, policy, warmup};
 
 const HEADER: &str = "# Generated from crds/ by `cargo run -p larder-crds --example generate`.\n";
 const REFERENCE_PAGE: &str = "docs/policy.md";
@@ -15,7 +15,13 @@ const TABLE_START: &str = "<!-- generated: fields -->\n";
 const TABLE_END: &str = "<!-- end of generated -->";
 
 fn definitions() -> Vec<Value> {
-    vec![policy::definition(), json!(CachedVolume::crd()), json!(CachedSnapshot::crd())]
+    vec![
+        policy::definition(),
+        json!(CachedVolume::crd()),
+        json!(CachedSnapshot::crd()),
+        json!(LearnedStart::crd()),
+        warmup::definition(),
+    ]
 }
 
 /// Each generated file under the repository's `root`, with the text that it should have.
@@ -42,7 +48,9 @@ fn reference_page(root: &Path) -> io::Result<String> {
 fn rows(prefix: &str, schema: &Value) -> String {
     let fields = schema["properties"].as_object().into_iter().flatten();
     let row = |(name, field): (&String, &Value)| {
-        if field["properties"].is_object() {
+        // Only the policy's own `qos` is spelt out.
+        let is_repeat = name == "qos" && !prefix.is_empty();
+        if field["properties"].is_object() && !is_repeat {
             return rows(&format!("{prefix}{name}."), field);
         }
         let mut meaning = plain(&field["description"]).replace('\n', " ");
@@ -50,7 +58,14 @@ fn rows(prefix: &str, schema: &Value) -> String {
             let choices: Vec<String> = choices.iter().map(|choice| format!("`{}`", plain(choice))).collect();
             meaning += &format!(" One of {}.", choices.join(", "));
         }
-        format!("| `{prefix}{name}` | `{}` | {meaning} |\n", plain(&field["default"]))
+        let default = match &field["default"] {
+            Value::Null => String::new(),
+            _ if is_repeat => "`{}`".to_owned(),
+            default => format!("`{}`", plain(default)),
+        };
+        let fields_as_qos = if is_repeat { " It has the fields of `qos`." } else { "" };
+        let items = if name == "rules" { rows("rules[].", &field["items"]) } else { String::new() };
+        format!("| `{prefix}{name}` | {default} | {meaning}{fields_as_qos} |\n{items}")
     };
     fields.map(row).collect()
 }

@@ -18,6 +18,11 @@ pub const POLICY_ANNOTATION: &str = "larder.dev/policy";
 pub const L1_MODE_ANNOTATION: &str = "larder.dev/l1-mode";
 pub const L2_MODE_ANNOTATION: &str = "larder.dev/l2-mode";
 
+/// The claim annotations that bound a volume's share of L2, have it fetched ahead, and keep it cached for good.
+pub const MAX_CACHE_ANNOTATION: &str = "larder.dev/max-cache";
+pub const WARM_ANNOTATION: &str = "larder.dev/warm";
+pub const PIN_ANNOTATION: &str = "larder.dev/pin";
+
 /// On a new claim, names the claim whose volume is to become its backing volume.
 pub const ADOPT_ANNOTATION: &str = "larder.dev/adopt";
 
@@ -29,6 +34,9 @@ pub const ACCEPT_LOSS_ANNOTATION: &str = "larder.dev/accept-loss";
 
 /// The label that names the pool of an engine's DaemonSet and pods.
 pub const POOL_LABEL: &str = "larder.dev/pool";
+
+/// Marks a `CachedVolume` that exists only for a warm-up. Its value is the `CacheWarmup`'s UID.
+pub const WARMUP_LABEL: &str = "larder.dev/warmup";
 
 /// Followed by a policy's name, the label by which the operator places that pool on a node.
 pub const NODE_LABEL_PREFIX: &str = "pool.larder.dev/";

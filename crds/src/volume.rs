@@ -7,7 +7,7 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::{BackedOrigin, Mode};
+use crate::{BackedOrigin, ClaimWishes, Mode};
 
 /// One volume: where its data lives, which node has it, and how its cache is doing. Only Larder writes it.
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -117,7 +117,7 @@ pub enum VolumeSource {
     GoldenImage(String),
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
 pub struct ClaimName {
     /// The claim's namespace.
     pub namespace: String,
@@ -156,7 +156,10 @@ pub struct VolumeOwner {
     pub pool: String,
     /// Where the kubelet has the volume staged.
     pub staging_path: String,
-    /// The mode of L1 that the engine is asked for. It stays for as long as this owner does.
+    /// What the claim asks for. The node copies it when it takes the volume, and the controller after each edit.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub wishes: Option<ClaimWishes>,
+    /// The volume's mode in L1, or `WriteBack` if any part of it may be dirty there.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub l1_mode: Option<Mode>,
     /// The same for L2.
@@ -166,6 +169,9 @@ pub struct VolumeOwner {
     /// them out or an administrator has accepted their loss.
     #[serde(default)]
     pub may_be_dirty: bool,
+    /// Counts the times that the engine has been allowed write-back since the volume was attached.
+    #[serde(default)]
+    pub write_back_grants: i64,
     /// Whether the volume is unmounted, and stays only for the sake of its dirty data.
     #[serde(default)]
     pub leaving: bool,
@@ -186,6 +192,9 @@ pub struct CachedVolumeStatus {
     /// What is wrong with the volume now.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub problem: Option<String>,
+    /// How much of the volume is to be pinned and finds no room.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub pin_shortfall_bytes: Option<i64>,
     /// Traffic since the volume was attached or its engine last started.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub statistics: Option<VolumeStatistics>,

@@ -79,6 +79,10 @@ pub enum Error {
     Destaging(String),
     #[error("the volume is in a directory of node {0}, and can be used only there")]
     WrongNode(String),
+    #[error("the snapshot is in a directory of node {0}, which no other can reach: select only that node")]
+    SnapshotElsewhere(String),
+    #[error("CachePolicy {policy:?} is not serving this namespace on this node: see `kubectl describe cachepolicy`")]
+    NoPool { policy: String },
     #[error("the volume is still mounted at {}; it is free once that pod is gone", .0.display())]
     Published(PathBuf),
     #[error("the source is in a directory of node {0}, which the class's allowedTopologies exclude or which is gone")]
@@ -158,6 +162,7 @@ impl Error {
             | Self::LeavingElsewhere(_)
             | Self::Stranded(_)
             | Self::WrongNode(_)
+            | Self::SnapshotElsewhere(_)
             | Self::Published(_)
             | Self::NoSharedDirectory(_)
             | Self::LinkedDirectory(_)
@@ -177,6 +182,7 @@ impl Error {
             | Self::Destaging(_)
             | Self::Pending { .. }
             | Self::NoEngine { .. }
+            | Self::NoPool { .. }
             | Self::Api(_)
             | Self::ApiTimeout
             | Self::Stopped(_) => Code::Unavailable,

@@ -4,7 +4,8 @@ use k8s_openapi::api::core::v1::PersistentVolumeClaim;
 use kube::runtime::events::{Event, EventType, Recorder, Reporter};
 use kube::{Api, Client, Resource};
 use larder_crds::names::{
-    ACCEPT_LOSS_ANNOTATION, ADOPT_ANNOTATION, DRIVER, HAND_TO_ANNOTATION, POLICY_ANNOTATION, POOL_LABEL,
+    ACCEPT_LOSS_ANNOTATION, ADOPT_ANNOTATION, DRIVER, HAND_TO_ANNOTATION, MAX_CACHE_ANNOTATION, POLICY_ANNOTATION,
+    POOL_LABEL,
 };
 use larder_crds::{AnnotationWarning, ClaimName};
 
@@ -42,8 +43,22 @@ pub enum Warning {
          -l {POOL_LABEL}={policy}` and mend it, {RESTART}"
     )]
     EngineUnavailable { policy: String, node: String },
+    #[error("CachePolicy \"{policy}\" is wrong, {UNCACHED}: see its status and mend it, {RESTART}")]
+    PolicyInvalid { policy: String },
+    #[error(
+        "the claim asks for policy \"{wanted}\", and the volume stays in \"{pool}\" while it is staged: stop its pods, \
+         wait until `kubectl get cachedvolumes` shows no node, and start them again"
+    )]
+    PolicyChangeWaits { wanted: String, pool: String },
     #[error(transparent)]
     InvalidAnnotation(AnnotationWarning),
+    #[error(
+        "{bytes} bytes of the volume are to be pinned and find no room in pool {pool}: pin less, raise \
+         {MAX_CACHE_ANNOTATION} if it is set, or have an administrator enlarge the pool"
+    )]
+    PinsDoNotFit { pool: String, bytes: u64 },
+    #[error("the policy's rules for files do not reach all of the volume's: {0}")]
+    FilesNotMapped(String),
     #[error("the cache of pool {pool} is not running as its policy says: {}", warnings.join("; "))]
     CacheDegraded { pool: String, warnings: Vec<String> },
     #[error("the volume's I/O waits for the engine of pool {pool}: see `kubectl get pods -A -l {POOL_LABEL}={pool}`")]
@@ -92,6 +107,10 @@ impl Warning {
             Self::PolicyDeleting { .. } => "PolicyDeleting",
             Self::NodeNotSelected { .. } => "NodeNotSelected",
             Self::EngineUnavailable { .. } => "EngineUnavailable",
+            Self::PolicyInvalid { .. } => "PolicyInvalid",
+            Self::PolicyChangeWaits { .. } => "PolicyChangeWaits",
+            Self::PinsDoNotFit { .. } => "PinsDoNotFit",
+            Self::FilesNotMapped(_) => "FilesNotMapped",
             Self::InvalidAnnotation(_) => "InvalidAnnotation",
             Self::CacheDegraded { .. } => "CacheDegraded",
             Self::VolumePaused { .. } => "VolumePaused",

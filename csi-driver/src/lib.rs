@@ -15,6 +15,7 @@ mod host;
 mod id;
 mod identity;
 mod loss;
+mod mirror;
 mod node;
 mod nodes;
 mod proto;

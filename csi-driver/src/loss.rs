@@ -140,7 +140,7 @@ impl Orphans {
 /// The patch for the status of a volume that no node has. Its traffic stays, so that a finished pod can be asked about.
 pub fn idle_status() -> serde_json::Value {
     let statistics = json!({"dirtyBytes": 0, "dirtyAgeSeconds": 0, "flushSeconds": 0});
-    json!({"mode": null, "export": null, "exportReason": null, "problem": null, "statistics": statistics})
+    json!({"mode": null, "export": null, "exportReason": null, "problem": null, "pinShortfallBytes": null, "statistics": statistics})
 }
 
 #[cfg(test)]

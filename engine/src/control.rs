@@ -73,6 +73,15 @@ fn converse(core: &Arc<Core>, mut stream: UnixStream) -> io::Result<()> {
         Ok(Request::Snapshot { name, snapshot }) => reply(core.snapshot(&name, snapshot)),
         Ok(Request::Stats { name }) => reply(core.stats(name)),
         Ok(Request::Written { name, origin }) => reply(core.written(name, origin)),
+        Ok(Request::Tune { name, tuning }) => reply(core.tune(&name, tuning)),
+        Ok(Request::Warm { name, bytes_per_second }) => reply(core.warm(&name, bytes_per_second)),
+        Ok(Request::Learned { name }) => reply(core.learned(&name)),
+        Ok(Request::Purge { target }) => reply(core.purge(target)),
+        Ok(Request::Explain { name, ranges }) => reply(core.explain(&name, ranges)),
+        Ok(Request::FileQueries) => {
+            reply(Ok::<Vec<_>, Failure>(core.node.file_queries.lock().values().cloned().collect()))
+        }
+        Ok(Request::MapFiles { name, update }) => reply(core.map_files(&name, update)),
         Err(failure) => reply(Err::<(), _>(failure)),
     }?;
     answer.push(b'\n');

@@ -14,10 +14,13 @@ use larder_crds::PoolSettings;
 use larder_export::{Keeper, Kind, POOL_MEMORY as MEMORY, Spec};
 use larder_io::{block_on, ring_unavailable};
 
+use parking_lot::Mutex;
+
 use crate::error::EngineError;
 use crate::l2::{self, L2Files};
 use crate::policy::cache_config;
 use crate::registry::{Entry, Fault, Registry};
+use crate::reload::{PolicyWarnings, Reloader};
 use crate::state::{StateDir, VolumeRecord, files};
 use crate::volume::OUTLINE;
 use crate::worker::{Node, WorkerHandle};
@@ -48,11 +51,14 @@ impl Settings {
 
 /// What control requests act on.
 pub(crate) struct Core {
-    pub policy: PoolSettings,
     pub node: Arc<Node>,
+    pub host_root: Option<PathBuf>,
     pub workers: Vec<WorkerHandle>,
     pub registry: Registry,
     pub warnings: Vec<String>,
+    /// What the last policy met with.
+    pub policy_warnings: Mutex<PolicyWarnings>,
+    pub reloading: Mutex<()>,
 }
 
 pub struct Engine {
@@ -87,7 +93,7 @@ fn open_node(settings: &Settings, state: StateDir, warnings: &mut Vec<String>) -
         Ok::<_, EngineError>(Some((block_on(Pool::open(config, Some(&index), history()))?, Some(files))))
     };
     let opened = with_l2().unwrap_or_else(|error| {
-        warnings.push(format!("L2 is off ({error}); mend l2.path and restart the engine"));
+        warnings.push(l2::off(&error));
         None
     });
     let (pool, l2) = match opened {
@@ -96,7 +102,11 @@ fn open_node(settings: &Settings, state: StateDir, warnings: &mut Vec<String>) -
     };
     keeper.deposit(MEMORY, pool.memory());
     state.begin_run(current)?;
-    Ok(Node { state, pool, l2, keeper: keeper.clone(), started: Instant::now() })
+    let (policy, l2) = (Mutex::new(Arc::new(policy.clone())), l2.map(Into::into).unwrap_or_default());
+    let (saving, file_queries) = Default::default();
+    let node = Node { state, pool, policy, l2, saving, file_queries, keeper: keeper.clone(), started: Instant::now() };
+    upkeep::mind_free_space(&node);
+    Ok(node)
 }
 
 /// A device that the keeper holds and no record speaks of would stay paused for good, and its memory stay taken.
@@ -131,22 +141,25 @@ impl Engine {
         if let Some(reason) = ring_unavailable() {
             warnings.push(format!("io_uring is not available ({reason}), so I/O is slower; allow it for this process"));
         }
-        let node = Arc::new(open_node(&settings, state, &mut warnings)?);
+        let mut of_policy = PolicyWarnings::default();
+        let node = Arc::new(open_node(&settings, state, &mut of_policy.l2)?);
         fail_stray_devices(&node, &records);
         let is_stray =
             |path: &PathBuf| records.iter().filter_map(|record| record.disk_log.as_ref()).all(|log| log.path != *path);
-        for (name, _) in node.l2.iter().flat_map(L2Files::logs_in_use).filter(|(_, path)| is_stray(path)) {
+        for (name, _) in node.l2.get().into_iter().flat_map(L2Files::logs_in_use).filter(|(_, path)| is_stray(path)) {
             warnings.push(format!("L2 has a log of {name} whose record is gone, so its last writes may be lost; `larder detach {name} --accept-loss` removes it"));
         }
-        warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        warnings.iter().chain(&of_policy.l2).for_each(|warning| tracing::warn!("{warning}"));
 
         let cores = thread::available_parallelism().map_or(1, NonZero::get);
         let count = settings.threads.map_or(cores.min(DEFAULT_THREADS), NonZero::get);
         let workers =
             (0..count).map(|index| WorkerHandle::start(node.clone(), index, count)).collect::<Result<_, _>>()?;
         let core = Arc::new(Core {
-            policy: settings.policy,
             node: node.clone(),
+            host_root: settings.host_root.clone(),
+            policy_warnings: Mutex::new(of_policy),
+            reloading: Mutex::default(),
             workers,
             registry: Registry::default(),
             warnings,
@@ -155,10 +168,10 @@ impl Engine {
             if let Ok(turn) = core.registry.turn(&record.name) {
                 let fault =
                     Some(Fault { reason: "the engine is starting".to_owned(), is_final: false, is_loss: false });
-                turn.set(Entry { worker: turn.choose_worker(count), record, fault });
+                turn.set(Entry { worker: turn.choose_worker(count), record, fault, policy: core.node.policy() });
             }
         }
-        wait_for(&upkeep::revive_all(&core), Instant::now() + RESUME_PATIENCE);
+        upkeep::wait_for(&upkeep::catch_up(&core), Instant::now() + RESUME_PATIENCE);
 
         let listener = Arc::new(control::listen(node.state.root())?);
         let (serving, accepting) = (core.clone(), listener.clone());
@@ -168,8 +181,17 @@ impl Engine {
         let ((stop_thawing, thawing), state_dir) = (mpsc::channel(), node.state.root().to_owned());
         spawn("larder-thaw", move || thaw::keep_thawing(&state_dir, settings.host_root.as_deref(), &thawing))?;
         let saver = spawn("larder-save", move || upkeep::keep_saving(&node, &save))?;
-        tracing::info!(policy = core.policy.name, threads = count, "the engine is ready");
+        tracing::info!(policy = settings.policy.name, threads = count, "the engine is ready");
         Ok(Self { core, listener, stop_upkeep: [stop_retrying, stop_saving, stop_thawing], saver })
+    }
+
+    pub fn reloader(&self) -> Reloader {
+        Reloader(self.core.clone())
+    }
+
+    /// Whether a rule for files applies to a block device, whose files another process then has to map.
+    pub fn wants_files(&self) -> bool {
+        !self.core.node.file_queries.lock().is_empty()
     }
 
     /// Whether a volume is attached as a block device, which waits for the next engine.
@@ -186,6 +208,7 @@ impl Engine {
         drop(stop_upkeep);
 
         let no_requests = core.registry.close(Instant::now() + STOP_PATIENCE / 4);
+        core.workers[0].submit(async |worker| drop(worker.tending.take()));
         let quiet = core.suspend_all(deadline) && no_requests;
         // A hung cache disk must not keep the process from ending.
         let closing = spawn("larder-save", move || {
@@ -194,7 +217,7 @@ impl Engine {
                 if quiet { node.pool.close(index, data).await } else { node.pool.checkpoint(index, data).await }
             });
         });
-        wait_for(closing.ok().as_slice(), deadline + STOP_PATIENCE / 4);
+        upkeep::wait_for(closing.ok().as_slice(), deadline + STOP_PATIENCE / 4);
         // With no device waiting for the next engine, nothing should be left running or holding memory.
         if core.registry.entries().iter().all(|entry| entry.record.export == ExportKind::Nbd) {
             core.node.keeper.release(MEMORY);
@@ -219,12 +242,6 @@ impl Core {
             }
         }
         quiet
-    }
-}
-
-fn wait_for(threads: &[JoinHandle<()>], deadline: Instant) {
-    while !threads.iter().all(JoinHandle::is_finished) && Instant::now() < deadline {
-        thread::sleep(Duration::from_millis(2));
     }
 }
 

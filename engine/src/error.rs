@@ -25,6 +25,8 @@ pub enum EngineError {
     StillAttached(VolumeName),
     #[error(transparent)]
     Pool(#[from] larder_cache::OpenError),
+    #[error("{0} cannot change while the engine runs; put it back, or restart the engine")]
+    Fixed(&'static str),
     #[error("cannot start a thread: {0}")]
     Thread(io::Error),
     #[error("the kernel gives no random numbers: {0}")]
@@ -46,7 +48,7 @@ impl<T, E: Into<io::Error>> Context<T> for Result<T, E> {
 pub(crate) enum VolumeError {
     #[error("no volume named {0} is attached; `larder stats` lists those that are")]
     Unknown(VolumeName),
-    #[error("{0} is attached with another origin, parent, export or mode; detach it first, or choose another name")]
+    #[error("{0} is attached with another origin, parent, export or tuning; detach it first, or choose another name")]
     Conflict(VolumeName),
     #[error("another request for {0} is still running; try again")]
     Occupied(VolumeName),
@@ -74,6 +76,14 @@ pub(crate) enum VolumeError {
     Lost { reason: String, is_final: bool },
     #[error("{0}")]
     StillLost(String),
+    #[error("{0} has dirty data, which a purge never drops; run `larder flush {0}` while nothing writes to it")]
+    HasDirty(VolumeName),
+    #[error("the pool has no parent {0:?}; `larder stats` lists those that it has")]
+    UnknownParent(String),
+    #[error("the map of files is for other rules, or another attachment; ask for them again")]
+    OldEdition,
+    #[error("cannot start a log for write-back: {0}")]
+    NoLog(String),
     #[error("the engine is stopping; try again when it is back")]
     Stopping,
     #[error("{0}")]
@@ -111,10 +121,10 @@ impl From<VolumeError> for Failure {
     fn from(error: VolumeError) -> Self {
         use VolumeError as E;
         let kind = match &error {
-            E::Unknown(_) => FailureKind::NotFound,
-            E::Conflict(_) => FailureKind::Conflict,
+            E::Unknown(_) | E::UnknownParent(_) => FailureKind::NotFound,
+            E::Conflict(_) | E::OldEdition => FailureKind::Conflict,
             E::Occupied(_) | E::OriginInUse(_) | E::Stopping | E::Lines(_) => FailureKind::Busy,
-            E::Dirty(_) | E::Stranded(_) => FailureKind::Dirty,
+            E::Dirty(_) | E::Stranded(_) | E::HasDirty(_) => FailureKind::Dirty,
             E::Lost { .. } | E::StillLost(_) => FailureKind::Lost,
             E::BadParentId => FailureKind::Invalid,
             E::Export(error) if error.is_busy() => FailureKind::Busy,
@@ -125,6 +135,7 @@ impl From<VolumeError> for Failure {
                 ErrorKind::Failed => FailureKind::Failed,
             },
             E::Replaced
+            | E::NoLog(_)
             | E::NotServed(_)
             | E::CannotFlush(_)
             | E::Io(_)

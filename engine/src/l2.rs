@@ -47,9 +47,15 @@ impl L2Files {
         let data = files::open_locked(&folder.join(DATA))?;
         refuse_newer(&folder)?;
         let l2 = Self { index: files::open_locked(&folder.join(INDEX))?, data, folder };
+        let config = l2.fit(policy, warnings)?;
+        l2.resize(config, |_, wanted| wanted)?;
+        Ok(Some((l2, config)))
+    }
 
-        let disk = rustix::fs::fstatvfs(&l2.data).cannot("measure", &l2.folder)?;
-        let held = l2.data.metadata().cannot("measure", &l2.folder)?;
+    /// The configuration with as much of the policy's L2 as the disk has room for.
+    pub fn fit(&self, policy: &PoolSettings, warnings: &mut Vec<String>) -> Result<Config, EngineError> {
+        let disk = rustix::fs::fstatvfs(&self.data).cannot("measure", &self.folder)?;
+        let held = self.data.metadata().cannot("measure", &self.folder)?;
         let wanted = policy.l2.bytes(disk.f_blocks * disk.f_frsize);
         let room = disk.f_bavail * disk.f_frsize + held.blocks() * 512;
         // A cache that fills its disk to the brim hurts whatever else lives there.
@@ -65,10 +71,24 @@ impl L2Files {
             ));
         }
 
-        let config = cache_config(policy, size);
+        Ok(cache_config(policy, size))
+    }
+
+    /// Gives each file the length that `choose` makes of the one that it has and the one that `config` needs.
+    pub fn resize(&self, config: Config, choose: fn(u64, u64) -> u64) -> Result<(), EngineError> {
         let (index_size, data_size) = config.l2_disk_sizes().map_err(OpenError::from)?;
-        l2.data.set_len(data_size).and_then(|()| l2.index.set_len(index_size)).cannot("resize", &l2.folder)?;
-        Ok(Some((l2, config)))
+        let resize = |file: &File, size| file.set_len(choose(file.metadata()?.len(), size));
+        resize(&self.data, data_size).and_then(|()| resize(&self.index, index_size)).cannot("resize", &self.folder)
+    }
+
+    /// How much more than `min_free` the disk has left.
+    pub fn headroom(&self, min_free: u64) -> Option<i64> {
+        let measure = || {
+            let disk = rustix::fs::fstatvfs(&self.data).ok()?;
+            i64::try_from(i128::from(disk.f_bavail * disk.f_frsize) - i128::from(min_free)).ok()
+        };
+        // Space that was just given back may count as free only once that is durable.
+        measure().filter(|&headroom| headroom >= 0 || self.data.sync_all().is_err()).or_else(measure)
     }
 
     pub fn log_path(&self, name: &VolumeName, token: &str) -> PathBuf {
@@ -125,4 +145,8 @@ pub fn remove(folder: &Path) -> Result<(), EngineError> {
     let _ = fs::remove_dir(folder.join(LOGS));
     let _ = fs::remove_dir(folder);
     Ok(())
+}
+
+pub fn off(cause: &EngineError) -> String {
+    format!("L2 is off ({cause}); mend l2.path and restart the engine")
 }

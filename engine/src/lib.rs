@@ -8,8 +8,10 @@ mod engine;
 mod error;
 mod exports;
 mod l2;
+mod lines;
 mod policy;
 mod registry;
+mod reload;
 mod requests;
 mod state;
 mod stats;
@@ -20,3 +22,4 @@ mod worker;
 
 pub use engine::{Engine, Settings, remove_pool};
 pub use error::EngineError;
+pub use reload::Reloader;

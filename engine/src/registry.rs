@@ -1,9 +1,11 @@
 //! Which volumes there are, on which worker, and whose turn it is to change one.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use larder_control::VolumeName;
+use larder_crds::PoolSettings;
 use parking_lot::{Condvar, Mutex};
 
 use crate::error::VolumeError;
@@ -18,6 +20,8 @@ pub struct Entry {
     pub worker: usize,
     /// Why the volume is not being served.
     pub fault: Option<Fault>,
+    /// The last one that it is known to follow.
+    pub policy: Arc<PoolSettings>,
 }
 
 #[derive(Clone, PartialEq, Eq)]
@@ -52,6 +56,14 @@ pub struct Turn<'a> {
 impl Registry {
     pub fn entries(&self) -> Vec<Entry> {
         self.inner.lock().entries.values().cloned().collect()
+    }
+
+    pub fn names(&self, is_wanted: impl Fn(&Entry) -> bool) -> Vec<VolumeName> {
+        self.inner.lock().entries.iter().filter(|(_, entry)| is_wanted(entry)).map(|(name, _)| name.clone()).collect()
+    }
+
+    pub fn entry(&self, name: &VolumeName) -> Option<Entry> {
+        self.inner.lock().entries.get(name).cloned()
     }
 
     pub fn turn(&self, name: &VolumeName) -> Result<Turn<'_>, VolumeError> {
@@ -95,7 +107,7 @@ impl Registry {
 
 impl Turn<'_> {
     pub fn entry(&self) -> Option<Entry> {
-        self.registry.inner.lock().entries.get(&self.name).cloned()
+        self.registry.entry(&self.name)
     }
 
     /// Chooses, for a volume that has none, the one of `workers` with the fewest volumes.

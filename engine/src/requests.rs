@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use larder_control::{Attach, Attached, VolumeName, Written};
+use larder_control::{Attach, Attached, Tuning, VolumeName, Written};
 use larder_origin::Address;
 
 use crate::engine::Core;
@@ -21,7 +21,7 @@ impl Fault {
         }
     }
 
-    fn into_error(self) -> VolumeError {
+    pub fn into_error(self) -> VolumeError {
         if self.is_loss { VolumeError::StillLost(self.reason) } else { VolumeError::NotServed(self.reason) }
     }
 }
@@ -39,7 +39,7 @@ impl Core {
             if record.origin != address.to_string()
                 || record.parent_id != attach.parent_id
                 || !same_export
-                || record.modes != [attach.l1_mode, attach.l2_mode]
+                || record.tuning() != attach.tuning
             {
                 return Err(VolumeError::Conflict(attach.name));
             }
@@ -53,32 +53,34 @@ impl Core {
             return Err(VolumeError::OriginInUse(other.record.name));
         }
         let (worker, core, name) = (turn.choose_worker(self.workers.len()), self.clone(), attach.name.clone());
+        let policy = self.node.policy();
         let (record, attached) = self.workers[worker].run(async move |worker| {
             let served = worker.attach(attach, address, |identity| core.registry.reserve(&name, identity)).await?;
-            Ok((served.record.clone(), served.attached()))
+            Ok((served.record(), served.attached()))
         })?;
-        turn.set(Entry { record, worker, fault: None });
+        turn.set(Entry { record, worker, fault: None, policy });
         Ok(attached)
     }
 
     /// Makes sure that an attached volume is being served, and returns its worker.
     pub fn revive(&self, turn: &Turn<'_>) -> Result<usize, VolumeError> {
-        let Entry { record, worker, fault } = turn.entry().ok_or_else(|| VolumeError::Unknown(turn.name.clone()))?;
+        let Entry { record, worker, fault, .. } =
+            turn.entry().ok_or_else(|| VolumeError::Unknown(turn.name.clone()))?;
         let Some(fault) = fault else { return Ok(worker) };
         if fault.is_final {
             return Err(fault.into_error());
         }
-        let resuming = turn.name.clone();
-        match self.workers[worker].run(async move |worker| Ok(worker.resume(resuming).await?.record.clone())) {
+        let (resuming, policy) = (turn.name.clone(), self.node.policy());
+        match self.workers[worker].run(async move |worker| Ok(worker.resume(resuming).await?.record())) {
             Ok(record) => {
-                turn.set(Entry { record, worker, fault: None });
+                turn.set(Entry { record, worker, fault: None, policy });
                 Ok(worker)
             }
             Err(error) => {
                 if Fault::of(&error) != fault {
                     tracing::warn!(volume = %turn.name, %error, "cannot serve an attached volume");
                 }
-                turn.set(Entry { record, worker, fault: Some(Fault::of(&error)) });
+                turn.set(Entry { record, worker, fault: Some(Fault::of(&error)), policy });
                 Err(Fault::of(&error).into_error())
             }
         }
@@ -115,7 +117,7 @@ impl Core {
     }
 
     fn refuse_nameless_log(&self, name: &VolumeName) -> Result<(), VolumeError> {
-        let mut logs = self.node.l2.iter().flat_map(L2Files::logs_in_use);
+        let mut logs = self.node.l2.get().into_iter().flat_map(L2Files::logs_in_use);
         if self.node.state.has_nameless_log(name) || logs.any(|(owner, _)| owner == name.as_str()) {
             let reason = "the volume's record is damaged or missing".to_owned();
             return Err(VolumeError::Lost { reason, is_final: true });
@@ -154,14 +156,33 @@ impl Core {
     }
 
     pub fn grow(&self, name: &VolumeName, size: u64) -> Result<Attached, VolumeError> {
+        let (turn, name) = (self.registry.turn(name)?, name.clone());
+        self.workers[self.revive(&turn)?].run(async move |worker| worker.grow(&*worker.served(&name)?, size).await)
+    }
+
+    /// Has a volume served, and follow the present policy and `tuning`, or else the tuning that it has.
+    fn retune(&self, turn: &Turn<'_>, tuning: Option<Tuning>) -> Result<(), VolumeError> {
+        let (worker, name, policy) = (self.revive(turn)?, turn.name.clone(), self.node.policy());
+        let Some(entry) = turn.entry().filter(|entry| tuning.is_some() || !Arc::ptr_eq(&entry.policy, &policy)) else {
+            return Ok(());
+        };
+        let (record, outcome) = self.workers[worker].run(async move |worker| {
+            let served = worker.served(&name)?;
+            let outcome = worker.tune(&served, tuning).await;
+            Ok((served.record(), outcome))
+        })?;
+        turn.set(Entry { record, policy: if outcome.is_ok() { policy } else { entry.policy }, ..entry });
+        outcome
+    }
+
+    pub fn follow_policy(&self, turn: &Turn<'_>) -> Result<(), VolumeError> {
+        self.retune(turn, None)
+    }
+
+    pub fn tune(&self, name: &VolumeName, tuning: Tuning) -> Result<(), VolumeError> {
         let turn = self.registry.turn(name)?;
-        let attached = self.with_served(&turn, async move |served| served.grow(size).await)?;
-        if let Some(mut entry) = turn.entry() {
-            entry.record.size = attached.size;
-            self.node.state.save_volume(&entry.record)?;
-            turn.set(entry);
-        }
-        Ok(attached)
+        self.retune(&turn, Some(tuning))?;
+        self.with_served(&turn, async |served| served.leave_write_back().await)
     }
 
     pub fn written(&self, name: VolumeName, origin: String) -> Result<Option<Written>, VolumeError> {

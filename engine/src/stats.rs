@@ -3,26 +3,61 @@
 use std::collections::HashMap;
 
 use larder_cache::TierUsage;
-use larder_control::{Backlog, Mode, ParentStats, PoolStats, Stats, TierStats, Traffic, VolumeName, VolumeStats};
+use larder_control::{Backlog, ParentStats, PoolStats, Stats, TierStats, Traffic, VolumeName, VolumeStats, Warming};
 
 use crate::engine::Core;
 use crate::error::VolumeError;
 use crate::exports;
 use crate::policy::mode_shown;
-use crate::registry::{Entry, Fault};
+use crate::registry::Fault;
+use crate::state::VolumeRecord;
 use crate::volume::{Served, parent_id};
 use crate::worker::Worker;
 
-#[derive(Default)]
-struct Live {
-    size: u64,
-    parents: Vec<String>,
-    traffic: Traffic,
-    modes: [Mode; 2],
-    backlog: Backlog,
+/// All that is known of a volume that is not being served.
+fn recorded(record: VolumeRecord, fault: Option<Fault>) -> VolumeStats {
+    VolumeStats {
+        tuning: record.tuning(),
+        writes_back: record.has_log(),
+        name: record.name,
+        origin: record.origin,
+        export: record.export,
+        address: record.address.unwrap_or_default(),
+        size: 0,
+        parents: Vec::new(),
+        data_lost: fault.as_ref().is_some_and(|fault| fault.is_loss),
+        fault: fault.map(|fault| fault.reason),
+        l1_mode: Default::default(),
+        l2_mode: Default::default(),
+        l1_bytes: 0,
+        l2_bytes: 0,
+        pin_shortfall_bytes: 0,
+        warming: None,
+        learned_edition: 0,
+        files: None,
+        traffic: Traffic::default(),
+        backlog: Backlog::default(),
+    }
 }
 
-fn live(served: &Served) -> Live {
+fn warming(warming: larder_cache::Warming) -> Warming {
+    let problem = match (warming.error, warming.refused.div_ceil(1 << 20)) {
+        (Some(error), _) => Some(format!("the origin failed a read ({error}); mend it, and warm the volume again")),
+        (None, 0) => None,
+        (None, mib) => Some(format!(
+            "up to {mib} MiB found no room in the cache; raise l2.size, parentCache.maxSize or max-cache, and see that no rule or mode excludes the volume"
+        )),
+    };
+    Warming {
+        total_bytes: warming.total,
+        done_bytes: warming.done,
+        fetched_bytes: warming.fetched,
+        is_over: warming.is_over,
+        problem: problem.filter(|_| warming.is_over),
+    }
+}
+
+fn live(served: &Served) -> VolumeStats {
     let counts = served.cached.traffic();
     let traffic = Traffic {
         reads: counts.reads,
@@ -35,6 +70,8 @@ fn live(served: &Served) -> Live {
         miss_bytes: counts.miss_bytes,
         origin_read_bytes: counts.origin_read_bytes,
         origin_written_bytes: counts.origin_written_bytes,
+        throttled_requests: counts.throttled_requests,
+        throttled_seconds: counts.throttled.as_secs_f64(),
     };
     let larder_cache::Backlog { bytes, age, estimate, error } = served.cached.backlog();
     let backlog = Backlog {
@@ -43,12 +80,31 @@ fn live(served: &Served) -> Live {
         flush_seconds: estimate.as_secs_f64(),
         destage_error: error.map(|error| error.to_string()),
     };
-    let parents = served.cached.clean().parents().iter().map(|name| parent_id(name)).collect();
-    Live { size: served.origin.size(), parents, traffic, modes: served.modes.map(mode_shown), backlog }
+    let (cached, clean) = (&served.cached, served.cached.clean());
+    let [l1_mode, l2_mode] = cached.modes().pop().map(|modes| modes.map(mode_shown)).unwrap_or_default();
+    let [l1_bytes, l2_bytes] = clean.private_bytes();
+    VolumeStats {
+        size: served.origin.size(),
+        parents: clean.parents().iter().map(|name| parent_id(name)).collect(),
+        l1_mode,
+        l2_mode,
+        writes_back: cached.writes_back(),
+        l1_bytes,
+        l2_bytes,
+        pin_shortfall_bytes: clean.pin_shortfall(),
+        warming: cached.warming().map(warming),
+        learned_edition: cached.startup().map_or(0, |startup| startup.edition()),
+        files: served.files(),
+        traffic,
+        backlog,
+        ..recorded(served.record(), None)
+    }
 }
 
-fn tier(TierUsage { capacity_bytes, used_bytes, log_bytes, evictions }: TierUsage) -> TierStats {
-    TierStats { capacity_bytes, used_bytes, log_bytes, evictions }
+fn tier(
+    TierUsage { capacity_bytes, used_bytes, log_bytes, pinned_bytes, withheld_bytes, evictions }: TierUsage,
+) -> TierStats {
+    TierStats { capacity_bytes, used_bytes, log_bytes, pinned_bytes, withheld_bytes, evictions }
 }
 
 impl Core {
@@ -65,29 +121,26 @@ impl Core {
         };
         let answers: Vec<_> = self.workers.iter().map(|worker| worker.submit(gather)).collect();
         let mut lives: HashMap<_, _> = answers.iter().flat_map(|answer| answer.recv()).flatten().collect();
-        let volume = |Entry { record, fault, .. }| {
-            let data_lost = matches!(fault, Some(Fault { is_loss: true, .. }));
-            let Live { size, parents, traffic, modes: [l1_mode, l2_mode], backlog } =
-                lives.remove(&record.name).unwrap_or_default();
-            let (address, fault) = (record.address.unwrap_or_default(), fault.map(|fault| fault.reason));
-            VolumeStats {
-                name: record.name,
-                origin: record.origin,
-                export: record.export,
-                address,
-                size,
-                parents,
-                fault,
-                data_lost,
-                l1_mode,
-                l2_mode,
-                traffic,
-                backlog,
-            }
+        let volume = |entry: crate::registry::Entry| {
+            lives
+                .remove(&entry.record.name)
+                .filter(|_| entry.fault.is_none())
+                .unwrap_or_else(|| recorded(entry.record, entry.fault))
         };
-
         let usage = self.node.pool.usage();
-        let mut warnings = self.warnings.clone();
+        let (policy, mut warnings) = (self.node.policy(), self.warnings.clone());
+        {
+            let of_policy = self.policy_warnings.lock();
+            warnings.extend(of_policy.l2.iter().chain(&of_policy.refusal).cloned());
+        }
+        // Room that is withheld is no loss until it is needed.
+        let TierUsage { capacity_bytes, used_bytes, log_bytes, withheld_bytes, .. } = usage.l2;
+        if withheld_bytes > 0 && used_bytes + log_bytes >= capacity_bytes.saturating_sub(withheld_bytes) / 4 * 3 {
+            warnings.push(
+                "L2 is smaller than l2.size, since its disk has no more than l2.minFree left; free some space there"
+                    .to_owned(),
+            );
+        }
         if !self.node.pool.l2_is_on() {
             warnings.push(
                 "L2 is off, because the cache disk fails or hangs; it comes back by itself when the disk is well"
@@ -105,8 +158,8 @@ impl Core {
         let (export, export_reason) = exports::best();
         Ok(Stats {
             pool: PoolStats {
-                policy: self.policy.name.clone(),
-                line_size: self.policy.line_size,
+                policy: policy.name.clone(),
+                line_size: policy.line_size,
                 export: export.to_string(),
                 export_reason,
                 l1: tier(usage.l1),

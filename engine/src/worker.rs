@@ -1,17 +1,19 @@
 //! The threads that carry I/O.
 
-use std::cell::RefCell;
-use std::collections::HashMap;
+use std::cell::{OnceCell, RefCell};
+use std::collections::{BTreeMap, HashMap};
 use std::rc::Rc;
-use std::sync::{Arc, mpsc};
-use std::time::Instant;
+use std::sync::{Arc, OnceLock, mpsc};
+use std::time::{Duration, Instant};
 
 use futures_channel::mpsc::{UnboundedSender, unbounded};
 use futures_util::StreamExt;
 use larder_cache::Pool;
-use larder_control::VolumeName;
+use larder_control::{FileQuery, VolumeName};
+use larder_crds::PoolSettings;
 use larder_export::Keeper;
-use larder_io::{Budget, Disk, block_on, spawn, unblock};
+use larder_io::{Budget, Disk, Task, block_on, sleep, spawn, spawn_scoped, unblock};
+use parking_lot::Mutex;
 
 use crate::error::{EngineError, VolumeError};
 use crate::l2::L2Files;
@@ -22,11 +24,18 @@ use crate::volume::Served;
 const BUFFER_BYTES: usize = 14 << 20;
 const MIN_BUFFER_BYTES_EACH: usize = 3 << 20;
 
+/// How often the first worker tends the pool.
+const TEND_EVERY: Duration = Duration::from_millis(250);
+
 /// What every worker shares.
 pub struct Node {
     pub state: StateDir,
     pub pool: Arc<Pool>,
-    pub l2: Option<L2Files>,
+    pub policy: Mutex<Arc<PoolSettings>>,
+    pub l2: OnceLock<L2Files>,
+    /// Held while the index disk is being written.
+    pub saving: Mutex<()>,
+    pub file_queries: Mutex<BTreeMap<VolumeName, FileQuery>>,
     pub keeper: Keeper,
     pub started: Instant,
 }
@@ -34,11 +43,33 @@ pub struct Node {
 /// One worker, as its own thread sees it.
 pub struct Worker {
     pub node: Arc<Node>,
-    pub l2: Option<Rc<dyn Disk>>,
+    l2: OnceCell<Rc<dyn Disk>>,
+    pub tending: RefCell<Option<Task>>,
     pub volumes: RefCell<HashMap<VolumeName, Rc<Served>>>,
 }
 
+impl Node {
+    pub fn policy(&self) -> Arc<PoolSettings> {
+        self.policy.lock().clone()
+    }
+}
+
 impl Worker {
+    /// The pool's data disk, once it has one.
+    pub fn l2(&self) -> Result<Option<Rc<dyn Disk>>, EngineError> {
+        if let Some(files) = self.node.l2.get().filter(|_| self.l2.get().is_none()) {
+            let _ = self.l2.set(Rc::new(files.data()?));
+        }
+        Ok(self.l2.get().cloned())
+    }
+
+    async fn keep_tending(self: Rc<Self>) {
+        loop {
+            self.node.pool.tend(self.l2().ok().flatten().as_deref()).await;
+            sleep(TEND_EVERY).await;
+        }
+    }
+
     /// Does blocking work in the state directory.
     pub async fn with_state<T: Send + 'static>(&self, work: impl FnOnce(&StateDir) -> T + Send + 'static) -> T {
         let node = self.node.clone();
@@ -62,13 +93,15 @@ impl WorkerHandle {
         let (started, outcome) = mpsc::channel();
         let serve = move || {
             Budget::set_thread_share((BUFFER_BYTES / count).max(MIN_BUFFER_BYTES_EACH));
-            let l2 = match node.l2.as_ref().map(L2Files::data).transpose() {
-                Ok(disk) => disk.map(|disk| Rc::new(disk) as Rc<dyn Disk>),
-                Err(error) => return drop(started.send(error)),
-            };
+            let (l2, tending, volumes) = Default::default();
+            let worker = Worker { node, l2, tending, volumes };
+            if let Err(error) = worker.l2() {
+                return drop(started.send(error));
+            }
             drop(started);
             block_on(async {
-                let worker = Rc::new(Worker { node, l2, volumes: RefCell::default() });
+                let worker = Rc::new(worker);
+                worker.tending.replace((index == 0).then(|| spawn_scoped(worker.clone().keep_tending())));
                 while let Some(job) = inbox.next().await {
                     job(worker.clone());
                 }

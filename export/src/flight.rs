@@ -47,21 +47,32 @@ impl Drop for Ticket {
 }
 
 /// Makes a busy loop give the thread's other volumes, and the tasks that it has spawned, a turn.
-#[derive(Default)]
 pub struct Turn {
     spent: usize,
+    length: usize,
+}
+
+impl Default for Turn {
+    /// About 50 small requests, or one of the largest.
+    fn default() -> Self {
+        Self { spent: 0, length: 1 << 20 }
+    }
 }
 
 impl Turn {
     /// A request costs about as much as copying this many bytes.
     const REQUEST: usize = 16 << 10;
-    /// About 50 small requests, or one of the largest.
-    const LENGTH: usize = 1 << 20;
+
+    /// Eight small requests, for a loop that gains nothing from batches. The disk then starts on the first ones while
+    /// the rest are being taken.
+    pub fn short() -> Self {
+        Self { spent: 0, length: 160 << 10 }
+    }
 
     /// Counts one request, and returns true when it is time to yield.
     pub fn is_over_after(&mut self, bytes: usize) -> bool {
         self.spent += Self::REQUEST + bytes;
-        let over = self.spent >= Self::LENGTH;
+        let over = self.spent >= self.length;
         if over {
             self.spent = 0;
         }

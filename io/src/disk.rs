@@ -48,6 +48,11 @@ pub trait Disk {
     fn lend(&self, _offset: u64, _len: usize, _sink: &mut dyn FnMut(&[IoSlice<'_>])) -> bool {
         false
     }
+
+    /// What an export's requests to this disk draw their memory from.
+    fn budget(&self) -> crate::Budget {
+        crate::Budget::default()
+    }
 }
 
 /// Checks that a request is sector-aligned and lies within a disk of `size` bytes.

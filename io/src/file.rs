@@ -1,11 +1,13 @@
 //! A file or block device as a [`Disk`], past the page cache.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::fs::{File, OpenOptions};
+use std::future::poll_fn;
 use std::io::{self, Seek, SeekFrom};
 use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
+use std::pin::Pin;
 use std::sync::Arc;
 
 use rustix::fs::{AtFlags, FallocateFlags, OFlags, StatxFlags, fallocate, fcntl_getfl, fcntl_setfl, statx};
@@ -29,6 +31,8 @@ pub struct FileDisk {
     remembers_failure: bool,
     /// For the same reason syncs take turns: of two at once, only one would hear of it.
     syncing: RangeLock,
+    /// And one whose caller has given up is left here, for the next to hear its outcome.
+    sync: RefCell<Option<Op<'static, Result<()>>>>,
     syncs_begun: Cell<u64>,
     last_good_sync: Cell<u64>,
 }
@@ -57,6 +61,7 @@ impl FileDisk {
             sync_failure: Cell::new(None),
             remembers_failure: true,
             syncing: RangeLock::new(),
+            sync: RefCell::default(),
             syncs_begun: Cell::new(0),
             last_good_sync: Cell::new(0),
         };
@@ -160,6 +165,18 @@ impl FileDisk {
         unblock(call).await.map_err(|errno| if errno == Errno::NOSYS { Error::Unsupported } else { errno.into() })
     }
 
+    /// Waits for the last sync, or for a new one if that has ended. The caller has the turn.
+    async fn end_sync(&self) -> Result<()> {
+        let begin = || {
+            let file = self.file.clone();
+            self.syncs_begun.update(|count| count + 1);
+            Op::new(async move { sync_data(&file).await })
+        };
+        let outcome = poll_fn(|cx| Pin::new(self.sync.borrow_mut().get_or_insert_with(begin)).poll(cx)).await;
+        self.sync.take();
+        outcome
+    }
+
     async fn erase_sectors(&self, range: Range<u64>, how: Erase) -> Result<()> {
         if how == Erase::Unmap {
             return self.allocate(FallocateFlags::PUNCH_HOLE, range).await;
@@ -220,9 +237,8 @@ impl Disk for FileDisk {
                 return Err(error);
             }
             // A sync that began after this call serves it too.
-            if self.last_good_sync.get() <= begun_before {
-                self.syncs_begun.update(|count| count + 1);
-                sync_data(&self.file)
+            while self.last_good_sync.get() <= begun_before {
+                self.end_sync()
                     .await
                     .inspect_err(|&error| self.sync_failure.set(self.remembers_failure.then_some(error)))?;
                 self.last_good_sync.set(self.syncs_begun.get());

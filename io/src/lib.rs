@@ -21,7 +21,7 @@ pub use file::FileDisk;
 pub use lineage::{Lineage, MAX_PARENT_ID, Source};
 pub use op::Op;
 pub use runtime::{
-    Backend, Task, block_on, block_on_with, now, readable, ring_unavailable, sleep, spawn, spawn_scoped, timeout,
+    Backend, Task, block_on, block_on_with, idle, now, readable, ring_unavailable, sleep, spawn, spawn_scoped, timeout,
     unblock, writable, yield_now,
 };
 pub use sync::{Budget, Event, Permit, RangeGuard, RangeLock};

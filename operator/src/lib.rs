@@ -11,7 +11,9 @@ mod plan;
 mod reconcile;
 mod settings;
 mod uninstall;
+mod usage;
 mod view;
+mod warmups;
 mod workloads;
 mod writer;
 

@@ -10,17 +10,18 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::OwnerReference;
 use k8s_openapi::jiff::Timestamp;
 use kube::runtime::watcher::Config;
 use kube::{Api, Client, Resource, ResourceExt};
-use larder_crds::CachePolicy;
+use larder_crds::{CachePolicy, CacheWarmup};
 use tokio::time::{sleep, timeout};
 use tracing::{debug, info, warn};
 
-use crate::mirror::{Mirror, Watches};
+use crate::mirror::{Census, Mirror, Watches};
 use crate::plan::{Change, Memory, Step, Written, plan};
 use crate::settings::Settings;
-use crate::view::{NodeView, PodState, PodView, Staged, Usage, View, template_of};
+use crate::usage::{Staged, Usage};
+use crate::view::{NodeView, PodState, PodView, View, template_of};
 use crate::workloads::{SELECTOR, engine_set_name};
 use crate::writer::Writer;
-use crate::{ANCHOR, Error};
+use crate::{ANCHOR, Error, warmups};
 
 /// Some steps fall due with time alone.
 const TICK: Duration = Duration::from_secs(2);
@@ -33,13 +34,23 @@ const BACKOFF: Duration = Duration::from_secs(10);
 pub async fn run(client: Client, namespace: &str, settings: &Settings) -> Infallible {
     let writer = Writer::new(client.clone(), namespace);
     let mut watches = Watches::default();
-    let mirrors = Mirrors::start(&mut watches, &writer, client, namespace);
+    let mirrors = Mirrors::start(&mut watches, &writer, client.clone(), namespace);
+    let by_uid = |warmup: &CacheWarmup| warmup.uid().unwrap_or_default();
+    let warmups = watches.mirror_by(by_uid, Api::all(client.clone()), Config::default(), Some);
+    let (policies, nodes) = (mirrors.policies.clone(), mirrors.nodes.clone());
+    tokio::select! {
+        never = keep_pools(&watches, mirrors, &writer, settings) => never,
+        never = warmups::run(&client, &warmups, &policies, &nodes) => never,
+    }
+}
+
+async fn keep_pools(watches: &Watches, mirrors: Mirrors, writer: &Writer, settings: &Settings) -> Infallible {
     let mut state = State::default();
     loop {
         if let Some(mut view) = mirrors.view() {
             state.catch_up(&mut view);
             for step in plan(&view, &state.memory, settings, Timestamp::now()) {
-                state.take(&writer, step).await;
+                state.take(writer, step).await;
             }
         }
         _ = timeout(TICK, watches.changed.notified()).await;
@@ -51,7 +62,7 @@ struct Mirrors {
     anchor: Mirror<OwnerReference>,
     policies: Mirror<CachePolicy>,
     nodes: Mirror<NodeView>,
-    volumes: Mirror<Staged>,
+    volumes: Census<Staged>,
     daemon_sets: Mirror<DaemonSet>,
     pods: Mirror<PodView>,
     revisions: Mirror<PodTemplateSpec>,
@@ -67,7 +78,7 @@ impl Mirrors {
                 .mirror(anchors, anchor, |map| map.owner_ref(&()).filter(|_| map.meta().deletion_timestamp.is_none())),
             policies: watches.mirror(apis.policies.clone(), all(), Some),
             nodes: watches.mirror(apis.nodes.clone(), all(), |node| Some(NodeView::of(node))),
-            volumes: watches.mirror(apis.volumes.clone(), all(), Staged::of),
+            volumes: watches.census(apis.volumes.clone(), Staged::of),
             // Not by label, since a label can be taken off.
             daemon_sets: watches.mirror(apis.daemon_sets.clone(), all(), Some),
             pods: watches.mirror(apis.pods.clone(), ours(), PodView::of),
@@ -81,7 +92,7 @@ impl Mirrors {
         Some(View {
             anchor: self.anchor.read()?.remove(ANCHOR)?,
             policies: self.policies.read()?,
-            usage: Usage::count(self.volumes.read()?.into_values(), &nodes),
+            usage: Usage::count(&self.volumes.read()?, &nodes),
             nodes,
             daemon_sets: self.daemon_sets.read()?,
             pods: self.pods.read_with(|pod, unchanged_for| PodView { unchanged_for, ..pod })?,
@@ -151,6 +162,8 @@ fn describe(change: &Change) -> String {
         }
         Change::CreatePod(pod) => format!("create the pod {}", pod.name_any()),
         Change::DeletePod { name, .. } => format!("delete the pod {name}"),
+        Change::ResizePod { name, memory, .. } => format!("give the pod {name} {}Mi of memory", memory >> 20),
+        Change::EditPod { name, .. } => format!("give the pod {name} its edited policy"),
         Change::AddFinalizer(policy) => format!("add the finalizer to {}", policy.name_any()),
         Change::WriteStatus(policy, _) => format!("write the status of {}", policy.name_any()),
         Change::Release { pool, .. } => format!("release the pool {pool}"),

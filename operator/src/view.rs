@@ -4,13 +4,15 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use k8s_openapi::api::apps::v1::{ControllerRevision, DaemonSet};
-use k8s_openapi::api::core::v1::{ContainerStatus, Node, Pod, PodStatus, PodTemplateSpec, Taint};
+use k8s_openapi::api::core::v1::{ContainerStatus, Node, Pod, PodSpec, PodStatus, PodTemplateSpec, Taint};
+use k8s_openapi::apimachinery::pkg::api::resource::Quantity;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::OwnerReference;
 use kube::ResourceExt;
 use larder_crds::names::{NODE_LABEL_PREFIX, POOL_LABEL};
-use larder_crds::{Amount, CachePolicy, CachedVolume, Size};
+use larder_crds::{Amount, CachePolicy, Size};
 
-use crate::workloads::{COMPONENT_LABEL, SWEEPER};
+use crate::usage::Usage;
+use crate::workloads::{COMPONENT_LABEL, REVISION_LABEL, SWEEPER};
 
 /// Every map is by the object's name.
 #[derive(Clone, Debug, Default)]
@@ -38,16 +40,11 @@ impl NodeView {
     pub fn of(node: Node) -> Self {
         let status = node.status.unwrap_or_default();
         let conditions = status.conditions.unwrap_or_default();
-        let allocatable = status.allocatable.unwrap_or_default();
-        let memory = match allocatable.get("memory").map(|quantity| Size::from(&*quantity.0).amount()) {
-            Some(Ok(Amount::Bytes(bytes))) => Some(bytes),
-            _ => None,
-        };
         Self {
             labels: node.metadata.labels.unwrap_or_default(),
             taints: node.spec.and_then(|spec| spec.taints).unwrap_or_default(),
             ready: conditions.iter().any(|condition| condition.type_ == "Ready" && condition.status == "True"),
-            memory,
+            memory: status.allocatable.as_ref().and_then(memory),
         }
     }
 
@@ -62,49 +59,6 @@ impl NodeView {
 
     pub fn is_linux(&self) -> bool {
         self.labels.get("kubernetes.io/os").is_none_or(|os| os == "linux")
-    }
-}
-
-/// Where a volume is staged.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Staged {
-    pub pool: String,
-    pub node: String,
-    pub may_be_dirty: bool,
-}
-
-impl Staged {
-    pub fn of(volume: CachedVolume) -> Option<Self> {
-        volume.spec.owner.map(|owner| Self { pool: owner.pool, node: owner.node, may_be_dirty: owner.may_be_dirty })
-    }
-}
-
-/// How many volumes are staged, by pool and then by node.
-#[derive(Clone, Debug, Default)]
-pub struct Usage(BTreeMap<String, BTreeMap<String, usize>>);
-
-impl Usage {
-    /// A volume whose node has left the cluster has no engine to protect, and is not counted. One that may be dirty
-    /// is: should its node return, only its pool's engine can write it out.
-    pub fn count(volumes: impl IntoIterator<Item = Staged>, nodes: &BTreeMap<String, NodeView>) -> Self {
-        let mut usage = Self::default();
-        let counts = |staged: &Staged| staged.may_be_dirty || nodes.contains_key(&staged.node);
-        for Staged { pool, node, .. } in volumes.into_iter().filter(counts) {
-            *usage.0.entry(pool).or_default().entry(node).or_default() += 1;
-        }
-        usage
-    }
-
-    pub fn holds(&self, pool: &str, node: &str) -> bool {
-        self.0.get(pool).is_some_and(|nodes| nodes.contains_key(node))
-    }
-
-    pub fn volumes(&self, pool: &str) -> usize {
-        self.0.get(pool).map_or(0, |nodes| nodes.values().sum())
-    }
-
-    pub fn pools(&self) -> impl Iterator<Item = &str> {
-        self.0.keys().map(String::as_str)
     }
 }
 
@@ -139,6 +93,9 @@ pub struct PodView {
     pub restarts: i32,
     /// Why it is not ready, unless it is merely starting. It stays the same all the way round a crash loop.
     pub trouble: Option<String>,
+    /// The bytes that its first container requests, and that its node has set aside for that.
+    pub memory_asked: Option<u64>,
+    pub memory_granted: Option<u64>,
     pub unchanged_for: Duration,
 }
 
@@ -146,9 +103,7 @@ impl PodView {
     pub fn of(pod: Pod) -> Option<Self> {
         let label = |key: &str| pod.labels().get(key).cloned().unwrap_or_default();
         let (role, revision) = match pod.owner_references().iter().find(|owner| owner.kind == "DaemonSet") {
-            Some(set) => {
-                (Role::Daemon(set.name.clone()), format!("{}-{}", set.name, label("controller-revision-hash")))
-            }
+            Some(set) => (Role::Daemon(set.name.clone()), format!("{}-{}", set.name, label(REVISION_LABEL))),
             None if label(COMPONENT_LABEL) == SWEEPER => (Role::Sweeper(label(POOL_LABEL)), String::new()),
             None => return None,
         };
@@ -171,9 +126,26 @@ impl PodView {
             state,
             restarts: containers.iter().map(|container| container.restart_count).fold(0, i32::saturating_add),
             trouble: trouble(&status).filter(|_| matches!(state, PodState::Down | PodState::Unready)),
+            memory_asked: pod.spec.as_ref().and_then(memory_request),
+            memory_granted: containers.first().and_then(memory_granted),
             unchanged_for: Duration::ZERO,
         })
     }
+}
+
+fn memory(resources: &BTreeMap<String, Quantity>) -> Option<u64> {
+    match Size::from(&*resources.get("memory")?.0).amount() {
+        Ok(Amount::Bytes(bytes)) => Some(bytes),
+        _ => None,
+    }
+}
+
+pub fn memory_request(pod: &PodSpec) -> Option<u64> {
+    memory(pod.containers.first()?.resources.as_ref()?.requests.as_ref()?)
+}
+
+fn memory_granted(container: &ContainerStatus) -> Option<u64> {
+    memory(container.allocated_resources.as_ref().or_else(|| container.resources.as_ref()?.requests.as_ref())?)
 }
 
 /// Until a DaemonSet's pod is scheduled, only its affinity names its node.
@@ -217,13 +189,6 @@ mod tests {
         let owner = json!({"apiVersion": "apps/v1", "kind": "DaemonSet", "name": "larder-node", "uid": "1"});
         let metadata = json!({"uid": "2", "ownerReferences": [owner]});
         PodView::of(from_value(json!({"metadata": metadata, "spec": spec, "status": status})).unwrap()).unwrap()
-    }
-
-    #[test]
-    fn a_volume_on_a_departed_node_keeps_its_pool_only_if_it_may_be_dirty() {
-        let staged = |pool: &str, may_be_dirty| Staged { pool: pool.into(), node: "gone".into(), may_be_dirty };
-        let usage = Usage::count([staged("clean", false), staged("dirty", true)], &BTreeMap::new());
-        assert_eq!(usage.pools().collect::<Vec<_>>(), ["dirty"]);
     }
 
     #[test]

@@ -13,7 +13,7 @@ use serde_json::json;
 
 use crate::Error;
 use crate::plan::{Change, Notice, Written};
-use crate::workloads::engine_set_name;
+use crate::workloads::{ENGINE, MANIFEST_ANNOTATION, REVISION_LABEL, engine_set_name};
 
 /// The API server's limit on an Event's text, in bytes.
 const MAX_NOTE: usize = 1024;
@@ -48,6 +48,18 @@ impl Writer {
             Change::DeletePod { name, uid } => {
                 let preconditions = Preconditions { uid: Some(uid.clone()), resource_version: None };
                 self.pods.delete(name, &DeleteParams::default().preconditions(preconditions)).await?;
+            }
+            Change::ResizePod { name, uid, memory } => {
+                let container =
+                    json!({"name": ENGINE, "resources": {"requests": {"memory": format!("{}Mi", memory >> 20)}}});
+                let patch = Patch::Strategic(json!({"metadata": {"uid": uid}, "spec": {"containers": [container]}}));
+                self.pods.patch_subresource("resize", name, &PatchParams::default(), &patch).await?;
+            }
+            Change::EditPod { name, uid, hash, manifest } => {
+                let metadata = json!({"uid": uid, "labels": {REVISION_LABEL: hash}, "annotations": {MANIFEST_ANNOTATION: manifest}});
+                self.pods
+                    .patch_metadata(name, &PatchParams::default(), &Patch::Merge(json!({"metadata": metadata})))
+                    .await?;
             }
             Change::AddFinalizer(policy) => self.set_finalizer(policy, true).await?,
             Change::WriteStatus(policy, status) => self.set_status(policy, Some(status)).await?,

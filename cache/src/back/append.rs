@@ -106,7 +106,7 @@ impl Log {
         record.entries.into_iter().for_each(|entry| state.enqueue(entry));
         (state.written, state.answered, state.last_append) = (state.formed, state.answered + count as u64, Some(now()));
         self.rhythm.note_record(state.waiting.is_empty());
-        self.pool.make_room(self.level, self.l2.as_ref());
+        self.pool.make_room(self.level, self.clean.l2());
         if was_idle || self.is_urgent(state) {
             self.to_destage.notify();
         }

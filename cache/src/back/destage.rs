@@ -133,7 +133,7 @@ impl Log {
 
     fn next_step(&self) -> Step {
         let state = &mut *self.state.borrow_mut();
-        let timing = self.pool.config.write_back;
+        let timing = self.clean.timing();
         // A block that is rewritten without end is never idle.
         if let Some((_, rewrite)) =
             state.owed.filter(|&(since, rewrite)| now() - since >= timing.max_age / 2 && state.wanted < rewrite)

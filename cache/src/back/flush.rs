@@ -88,10 +88,13 @@ impl Log {
         self.destaged_through(self.barrier().await).await
     }
 
-    /// The caller sends no more changes.
+    /// No more changes may be on their way to be logged.
     pub(super) async fn empty_and_close(&self) -> Result<()> {
+        let tickets = self.state.borrow().tickets;
+        self.progress.wait_until(|| self.state.borrow().answered >= tickets).await;
         self.drain().await?;
-        self.state.borrow_mut().close_wanted = true;
-        self.destaging_until(|| !self.state.borrow().ledger.is_open()).await
+        let is_open = !self.is_bypassable();
+        self.state.borrow_mut().close_wanted |= is_open;
+        self.destaging_until(|| self.is_bypassable()).await
     }
 }

@@ -5,7 +5,8 @@
 //! the next begins, so the origin is always what a power cut could have left of the volume at some earlier time.
 //!
 //! Where the log can't take a write, because it has failed or other volumes hold all the room, it is emptied and
-//! closed, and the write goes straight down.
+//! closed, and the write goes straight down. A write that is not in write-back goes down beside the log, once the disk
+//! below has every earlier epoch and all that it overlaps.
 
 mod append;
 mod destage;
@@ -42,8 +43,8 @@ use self::record::{Entry, Epoch, Format, Seq};
 pub use self::recover::RecoveryError;
 use self::rhythm::Rhythm;
 use self::segments::Segments;
-use crate::Pool;
 use crate::geometry::Level;
+use crate::{Pool, Volume};
 
 /// Where one volume's dirty data is kept in one tier.
 #[derive(Clone)]
@@ -70,15 +71,6 @@ pub struct Backlog {
     pub error: Option<Error>,
 }
 
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Counts {
-    pub reads: u64,
-    pub read_bytes: u64,
-    pub writes: u64,
-    pub written_bytes: u64,
-    pub hit_bytes: u64,
-}
-
 /// All that changes. It is never borrowed across a wait.
 #[derive(Default)]
 struct State {
@@ -101,6 +93,8 @@ struct State {
     /// The epoch of the next record, and whether a record has had it already.
     epoch: Epoch,
     epoch_is_used: bool,
+    /// The last entry of the epochs before it.
+    sealed: Seq,
     /// How far the log has got: given a record, written, made durable, and destaged.
     formed: Seq,
     written: Seq,
@@ -142,6 +136,7 @@ impl State {
 
     /// Makes the next record begin a new epoch, unless it would anyway.
     fn end_epoch(&mut self) {
+        self.sealed = self.formed;
         if std::mem::take(&mut self.epoch_is_used) {
             self.epoch.0 += 1;
         }
@@ -157,15 +152,16 @@ impl State {
 
 struct Log {
     level: Level,
-    takes_writes: bool,
     pool: Arc<Pool>,
     below: Rc<dyn Disk>,
     disks: LogDisks,
-    /// The pool's data disk, in which room is made for a log on L2.
-    l2: Option<Rc<dyn Disk>>,
+    /// The volume's lines, which also know what is in write-back.
+    clean: Rc<Volume>,
+    /// What it has been charged, in bytes.
+    held: Cell<u64>,
     state: RefCell<State>,
     pace: RefCell<Pace>,
-    counts: RefCell<Counts>,
+    hit_bytes: Cell<u64>,
     /// For the appender, the destager, and the requests that wait for either.
     to_append: Event,
     to_destage: Event,
@@ -186,28 +182,27 @@ pub(crate) struct WriteBack {
 
 pub(crate) struct Parts {
     pub level: Level,
-    /// Otherwise the log is only emptied.
-    pub takes_writes: bool,
+
     pub below: Rc<dyn Disk>,
     pub disks: LogDisks,
-    pub l2: Option<Rc<dyn Disk>>,
+    pub clean: Rc<Volume>,
 }
 
 impl WriteBack {
     /// Goes on with a log, whose dirty data it starts to destage.
-    pub async fn open(pool: &Arc<Pool>, parts: Parts) -> std::result::Result<Self, RecoveryError> {
-        let Parts { level, takes_writes, below, disks, l2 } = parts;
+    pub async fn open(parts: Parts) -> std::result::Result<Self, RecoveryError> {
+        let Parts { level, below, disks, clean } = parts;
         let log = Rc::new(Log {
             level,
-            takes_writes,
-            pool: pool.clone(),
+            pool: clean.pool().clone(),
             below,
             disks,
-            l2,
+            clean,
+            held: Cell::new(0),
             // An earlier process may have left changes that went past the log unflushed.
             state: RefCell::new(State { direct: 1, ..State::default() }),
             pace: RefCell::default(),
-            counts: RefCell::default(),
+            hit_bytes: Cell::new(0),
             to_append: Event::new(),
             to_destage: Event::new(),
             progress: Event::new(),
@@ -236,6 +231,22 @@ impl WriteBack {
         self.log.empty_and_close().await
     }
 
+    /// Whether it holds nothing, and says so durably.
+    pub fn is_closed(&self) -> bool {
+        self.log.is_bypassable()
+    }
+
+    /// For a change that went to the disk below before there was a log, and has only just ended.
+    pub fn note_direct(&self) {
+        self.log.state.borrow_mut().direct += 1;
+    }
+
+    /// Has what waits look again at the volume's plan.
+    pub fn wake(&self) {
+        self.log.to_destage.notify();
+        self.log.progress.notify();
+    }
+
     pub fn give_up_waiting(&self) {
         self.log.state.borrow_mut().given_up = true;
         self.log.progress.notify();
@@ -260,18 +271,14 @@ impl WriteBack {
         }
     }
 
-    pub fn counts(&self) -> Counts {
-        *self.log.counts.borrow()
+    pub fn hit_bytes(&self) -> u64 {
+        self.log.hit_bytes.get()
     }
 }
 
 impl Log {
     fn is_durable(&self) -> bool {
         self.level == Level::L2
-    }
-
-    fn quota(&self) -> &Quota {
-        &self.pool.quotas[self.level]
     }
 
     fn format(&self, state: &State) -> Format {
@@ -282,12 +289,6 @@ impl Log {
     fn outline(&self, ledger: &Ledger, change: impl FnOnce(&Outline, Seal) -> io::Result<()>) -> Result<()> {
         let Some(outline) = &self.disks.outline else { return Ok(()) };
         Ok(change(outline, Seal::new(self.disks.key, ledger)).or_else(|_| outline.clear())?)
-    }
-
-    fn count_read(&self, len: usize) {
-        let mut counts = self.counts.borrow_mut();
-        counts.reads += 1;
-        counts.read_bytes += len as u64;
     }
 }
 
@@ -307,7 +308,6 @@ impl Disk for WriteBack {
     }
 
     fn read(&self, offset: u64, len: usize) -> Op<'_, Result<Buf>> {
-        self.log.count_read(len);
         self.log.read(offset, len)
     }
 
@@ -324,10 +324,6 @@ impl Disk for WriteBack {
     }
 
     fn lend(&self, offset: u64, len: usize, sink: &mut dyn FnMut(&[IoSlice<'_>])) -> bool {
-        let lent = self.log.is_clean(offset, len) && self.log.below.lend(offset, len, sink);
-        if lent {
-            self.log.count_read(len);
-        }
-        lent
+        self.log.is_clean(offset, len) && self.log.below.lend(offset, len, sink)
     }
 }

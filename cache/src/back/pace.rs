@@ -63,7 +63,7 @@ impl Log {
 
     /// How near the backlog is to the most that can be destaged within `maxAge`. 1 is there.
     fn time_pressure(&self, state: &State) -> f64 {
-        self.estimate(state).as_secs_f64() / (self.pool.config.write_back.max_age.as_secs_f64() * TIME_LIMIT).max(1e-3)
+        self.estimate(state).as_secs_f64() / (self.clean.timing().max_age.as_secs_f64() * TIME_LIMIT).max(1e-3)
     }
 
     fn pressure(&self, state: &State) -> f64 {

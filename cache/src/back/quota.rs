@@ -1,76 +1,72 @@
-//! The room that all of a pool's logs in one tier may take, which the tier's clean lines give up as it is needed.
-
-use std::rc::Rc;
-use std::sync::Arc;
-
-use larder_io::{Disk, Erase};
-
-use super::record::SEGMENT;
-use crate::Pool;
-use crate::geometry::{Level, SHARDS, Slot};
-use crate::sync::atomic::{AtomicU64, Ordering};
-use crate::sync::{Mutex, spawn};
+//! The room that logs may take in one tier: all of a pool's together, and each volume's.
 
 #[cfg(test)]
 mod races;
 
+use std::cell::Cell;
+
+use super::Log;
+use super::record::SEGMENT;
+use crate::Pool;
+use crate::geometry::Level;
+use crate::pool::STEP;
+use crate::sync::atomic::{AtomicU64, Ordering};
+
 /// Each entry takes about 200 bytes of memory. These keep that within what an engine allows itself.
 const BASE_ENTRIES: u64 = 24 << 10;
 const ENTRIES_PER_GIB_OF_L2: u64 = 2 << 10;
-/// Room changes hands in steps of this many bytes.
-const STEP: u64 = 4 << 20;
+/// What a log's disk has beyond twice the bytes that the log may hold.
+const SLACK: u64 = 16 * SEGMENT;
 
 pub(crate) struct Quota {
-    limit: u64,
-    entry_limit: u64,
+    level: Level,
+    limit: AtomicU64,
+    entry_limit: AtomicU64,
     bytes: AtomicU64,
     entries: AtomicU64,
-    /// The bytes of the slots that have been taken out of use, or are being.
-    room: AtomicU64,
-    /// Those slots, with their shards, once their space is free. Whoever decides to change `room` holds this lock.
-    retired: Mutex<Vec<(usize, Slot)>>,
 }
 
 impl Quota {
-    pub fn new(level: Level, limit: u64, tier_size: u64) -> Self {
-        let entry_limit = BASE_ENTRIES + if level == Level::L2 { (tier_size >> 30) * ENTRIES_PER_GIB_OF_L2 } else { 0 };
-        let (bytes, entries, room, retired) = Default::default();
-        Self { limit: limit.min(tier_size), entry_limit, bytes, entries, room, retired }
+    pub fn new(level: Level) -> Self {
+        let (limit, entry_limit, bytes, entries) = Default::default();
+        Self { level, limit, entry_limit, bytes, entries }
     }
 
-    pub(super) fn limit(&self) -> u64 {
-        self.limit
+    pub fn set_limit(&self, limit: u64, tier_size: u64) {
+        let more_entries = if self.level == Level::L2 { (tier_size >> 30) * ENTRIES_PER_GIB_OF_L2 } else { 0 };
+        self.limit.store(limit, Ordering::Relaxed);
+        self.entry_limit.store(BASE_ENTRIES + more_entries, Ordering::Relaxed);
+    }
+
+    fn limit(&self) -> u64 {
+        self.limit.load(Ordering::Relaxed)
     }
 
     /// How full it is. 1 is at a limit.
-    pub(super) fn pressure(&self) -> f64 {
-        let share = |used: &AtomicU64, limit: u64| used.load(Ordering::Relaxed) as f64 / limit.max(1) as f64;
-        share(&self.bytes, self.limit).max(share(&self.entries, self.entry_limit))
-    }
-
-    /// For what a log holds already, whatever the limits.
-    pub(super) fn charge(&self, bytes: u64, entries: u64) {
-        self.bytes.fetch_add(bytes, Ordering::Relaxed);
-        self.entries.fetch_add(entries, Ordering::Relaxed);
+    fn pressure(&self) -> f64 {
+        let share = |used: &AtomicU64, limit: &AtomicU64| {
+            used.load(Ordering::Relaxed) as f64 / limit.load(Ordering::Relaxed).max(1) as f64
+        };
+        share(&self.bytes, &self.limit).max(share(&self.entries, &self.entry_limit))
     }
 
     /// Bytes that do not fit are never counted, or another thread could make room for them that nobody gives back.
-    pub(super) fn try_charge(&self, bytes: u64, entries: u64) -> bool {
+    fn try_charge(&self, bytes: u64, entries: u64) -> bool {
         let take = |used: &AtomicU64, more: u64, limit: u64| {
             used.try_update(Ordering::Relaxed, Ordering::Relaxed, |used| (used + more <= limit).then_some(used + more))
                 .is_ok()
         };
-        if !take(&self.entries, entries, self.entry_limit) {
+        if !take(&self.entries, entries, self.entry_limit.load(Ordering::Relaxed)) {
             return false;
         }
-        let fits = take(&self.bytes, bytes, self.limit);
+        let fits = take(&self.bytes, bytes, self.limit());
         if !fits {
             self.refund(0, entries);
         }
         fits
     }
 
-    pub(super) fn refund(&self, bytes: u64, entries: u64) {
+    fn refund(&self, bytes: u64, entries: u64) {
         self.bytes.fetch_sub(bytes, Ordering::Relaxed);
         self.entries.fetch_sub(entries, Ordering::Relaxed);
     }
@@ -80,58 +76,67 @@ impl Quota {
         self.bytes.load(Ordering::Relaxed)
     }
 
-    fn needed(&self) -> u64 {
-        self.used().next_multiple_of(STEP).min(self.limit)
+    /// The room that the tier's lines must leave.
+    pub fn needed(&self) -> u64 {
+        let used = self.used();
+        used.next_multiple_of(STEP).min(self.limit().max(used))
+    }
+}
+
+/// One log's part of the quota.
+pub(super) struct Account<'a> {
+    pool: &'a Quota,
+    held: &'a Cell<u64>,
+    most: u64,
+}
+
+impl Account<'_> {
+    pub fn limit(&self) -> u64 {
+        self.pool.limit().min(self.most)
+    }
+
+    pub fn pressure(&self) -> f64 {
+        self.pool.pressure().max(self.held.get() as f64 / self.most.max(1) as f64)
+    }
+
+    /// For what a log holds already, whatever the limits.
+    pub fn charge(&self, bytes: u64, entries: u64) {
+        self.held.update(|held| held + bytes);
+        self.pool.bytes.fetch_add(bytes, Ordering::Relaxed);
+        self.pool.entries.fetch_add(entries, Ordering::Relaxed);
+    }
+
+    pub fn try_charge(&self, bytes: u64, entries: u64) -> bool {
+        let fits = self.held.get() + bytes <= self.most && self.pool.try_charge(bytes, entries);
+        if fits {
+            self.held.update(|held| held + bytes);
+        }
+        fits
+    }
+
+    pub fn refund(&self, bytes: u64, entries: u64) {
+        self.held.update(|held| held - bytes);
+        self.pool.refund(bytes, entries);
+    }
+}
+
+impl Log {
+    pub(super) fn quota(&self) -> Account<'_> {
+        let size = self.disks.log.size();
+        let fits_disk = (size - SLACK.min(size / 2)) / 2;
+        Account {
+            pool: &self.pool.quotas[self.level],
+            held: &self.held,
+            most: fits_disk.min(self.clean.most_dirty(self.level)),
+        }
     }
 }
 
 impl Pool {
-    /// How large a disk for a volume's log has to be, in either tier. Most of it is never written.
+    /// How large a disk for a volume's log should be, in either tier. Most of it is never written.
     pub fn log_size(&self) -> u64 {
-        (2 * self.quotas.0.iter().map(Quota::limit).max().unwrap_or(0)).next_multiple_of(SEGMENT) + 16 * SEGMENT
-    }
-
-    /// Takes slots out of use, and frees their space, until the tier and its logs together are within the tier's size.
-    pub(super) fn make_room(self: &Arc<Self>, level: Level, l2: Option<&Rc<dyn Disk>>) {
-        let (quota, line_size) = (&self.quotas[level], self.config.line_size);
-        let mut retired = quota.retired.lock();
-        let lines = quota.needed().saturating_sub(quota.room.load(Ordering::Relaxed)) / line_size;
-        if lines == 0 {
-            return;
-        }
-        let first = (quota.room.load(Ordering::Relaxed) / line_size) as usize;
-        let retire = |turn: usize| Some((turn % SHARDS, self.shard_at(turn % SHARDS).retire(level, turn % SHARDS)?));
-        let slots: Vec<_> = (first..first + lines as usize).filter_map(retire).collect();
-        quota.room.fetch_add(slots.len() as u64 * line_size, Ordering::Relaxed);
-        let Some(l2) = l2.filter(|_| level == Level::L2 && self.l2_is_on()).cloned() else {
-            return retired.extend(slots);
-        };
-        let pool = self.clone();
-        spawn(async move {
-            let mut numbers: Vec<_> = slots.iter().map(|&(shard, slot)| slot.in_tier(shard) as u64).collect();
-            numbers.sort_unstable();
-            for run in numbers.chunk_by(|a, b| a + 1 == *b) {
-                // The space is all that a failure costs.
-                let _ = l2.erase(run[0] * line_size, run.len() as u64 * line_size, Erase::Unmap).await;
-            }
-            pool.quotas[level].retired.lock().extend(slots);
-            pool.return_room(level);
-        });
-    }
-
-    /// Gives the tier back the slots that its logs no longer need. It lags, so that steady writing moves none.
-    pub(super) fn return_room(&self, level: Level) {
-        let (quota, line_size) = (&self.quotas[level], self.config.line_size);
-        let mut retired = quota.retired.lock();
-        let keep = if quota.used() == 0 { 0 } else { quota.needed() + quota.needed() / 2 + STEP };
-        let lines = quota.room.load(Ordering::Relaxed).saturating_sub(keep) / line_size;
-        if lines == 0 {
-            return;
-        }
-        let from = retired.len().saturating_sub(lines as usize);
-        for (shard, slot) in retired.drain(from..).rev() {
-            self.shard_at(shard).tiers[level].restore(slot);
-            quota.room.fetch_sub(line_size, Ordering::Relaxed);
-        }
+        let config = self.config();
+        let [l1, l2] = [config.l1, config.l2].map(|tier| tier.max_dirty.min(tier.size));
+        (2 * l1.max(l2)).next_multiple_of(SEGMENT) + SLACK
     }
 }

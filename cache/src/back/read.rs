@@ -68,7 +68,7 @@ impl Log {
             Err(_) if entry.seq <= self.state.borrow().applied => {
                 self.read(part.start, (part.end - part.start) as usize).await
             }
-            outcome => outcome.inspect(|data| self.counts.borrow_mut().hit_bytes += data.len() as u64),
+            outcome => outcome.inspect(|data| self.hit_bytes.update(|bytes| bytes + data.len() as u64)),
         }
     }
 

@@ -82,7 +82,7 @@ impl Log {
         };
         // If this fails the log is broken, so it takes nothing more and is emptied.
         let _ = self.clear_debris(ledger, end).await;
-        self.pool.make_room(self.level, self.l2.as_ref());
+        self.pool.make_room(self.level, self.clean.l2());
         Ok(())
     }
 
@@ -151,7 +151,7 @@ impl Log {
         if last < known {
             return Err(RecoveryError::Damaged { found: last - ledger.done, known: known - ledger.done });
         }
-        (state.formed, state.written, state.wanted) = (last, last, last);
+        (state.formed, state.written, state.sealed, state.wanted) = (last, last, last, last);
         (state.applied, state.synced) = (ledger.done, known.max(ledger.done));
         state.epoch.0 += 1;
         Ok(end)

@@ -13,8 +13,13 @@ impl Links {
         // Zeroes are never read, and leave the pages of unused slots untouched.
         Self(vec![[0; 2]; slots])
     }
+
+    pub fn grow(&mut self, slots: usize) {
+        super::extend(&mut self.0, slots);
+    }
 }
 
+#[derive(Clone, Copy)]
 pub(super) struct Queue {
     oldest: Slot,
     newest: Slot,
@@ -53,10 +58,5 @@ impl Queue {
             None => self.newest = older,
         }
         self.len -= 1;
-    }
-
-    pub fn renew(&mut self, links: &mut Links, slot: Slot) {
-        self.remove(links, slot);
-        self.push(links, slot);
     }
 }

@@ -60,8 +60,10 @@ impl Header {
         self.lines[1] as usize
     }
 
-    pub fn describes(self, layout: Layout) -> bool {
-        self == Self { run: self.run, heir_of: self.heir_of, ..Self::new(layout, self.secret, None) }
+    /// Whether a table in memory can serve this layout. Its tiers may have had other sizes.
+    pub fn suits(self, layout: Layout) -> bool {
+        let wanted = Self::new(layout, self.secret, None);
+        (self.version, self.line_size, self.lines[1] > 0) == (VERSION, wanted.line_size, wanted.lines[1] > 0)
     }
 
     pub fn encode(self) -> Buf {

@@ -7,6 +7,7 @@ use std::time::Duration;
 use larder_io::{BLOCK, BufMut, Disk, Error, Op, Result, timeout};
 
 use super::Pool;
+use crate::eviction::Demand;
 use crate::geometry::{Level, SHARDS};
 use crate::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 
@@ -54,7 +55,10 @@ impl Pool {
     ///
     /// It waits for as long as the disk takes, so that a disk that hangs is not sent more.
     pub async fn probe(&self, data: &dyn Disk) {
-        let take = |shard| Some((shard, self.shard_at(shard).retire(Level::L2, shard)?));
+        let take = |shard| {
+            let mut slots = self.shard_at(shard);
+            Some((shard, slots.tiers[Level::L2].borrow_hollow().or_else(|| slots.retire(Level::L2, Demand::Space))?))
+        };
         let Some((shard, slot)) = (0..SHARDS).filter(|_| !self.l2_is_on()).find_map(take) else { return };
         let offset = self.geometry().line_start(slot.in_tier(shard) as u64);
         let mut pattern = BufMut::new(BLOCK as usize);

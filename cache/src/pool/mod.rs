@@ -1,24 +1,30 @@
 //! One policy's L1 and L2, shared by the volumes of all threads.
 
+mod drops;
 mod header;
 mod health;
 mod open;
 mod owners;
 mod saved;
+mod space;
 mod usage;
 
 use std::os::fd::BorrowedFd;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
+pub use drops::Whose;
 pub use header::RunId;
 pub use open::{History, OpenError, check_format};
 pub(crate) use owners::Census;
 use owners::{Name, Owners};
+pub(crate) use space::STEP;
 pub use usage::{ParentUsage, TierUsage, Usage};
 
 use crate::back::Quota;
 use crate::checksum::Seed;
 use crate::geometry::{Geometry, Key, OwnerId, Tiers};
+use crate::qos::Limiter;
 use crate::shard::Shard;
 use crate::sync::atomic::{AtomicU64, Ordering};
 use crate::sync::{Mutex, MutexGuard};
@@ -30,7 +36,8 @@ use crate::{AlreadyOpen, Config};
 struct Padded(Mutex<Shard>);
 
 pub struct Pool {
-    pub(crate) config: Config,
+    /// Volumes go by copies of it, which they take when they are tuned.
+    config: Mutex<Config>,
     pub(crate) table: Arc<Table>,
     shards: Vec<Padded>,
     owners: Mutex<Owners>,
@@ -40,6 +47,13 @@ pub struct Pool {
     pub(crate) checksum_errors: AtomicU64,
     health: health::Health,
     pub(crate) quotas: Tiers<Quota>,
+    space: Tiers<Mutex<space::Space>>,
+    pub(crate) parent_limiter: Mutex<Limiter>,
+    /// Goes up when pinned lines may have been dropped or let go, which a volume may want back.
+    pub(crate) unpinnings: std::sync::atomic::AtomicU64,
+    opened: Instant,
+    /// The milliseconds from then until a volume's user last went to its origin. Zero if none has.
+    last_demand: std::sync::atomic::AtomicU64,
 }
 
 /// Keeps an owner's number from being given to another.
@@ -61,7 +75,7 @@ impl Drop for Lease {
 impl Pool {
     /// The pool's memory. Given to the next [`open`](Self::open), it keeps both tiers warm however this process ends.
     pub fn memory(&self) -> BorrowedFd<'_> {
-        self.table.memory.fd()
+        self.table.file()
     }
 
     /// Whether a volume's last user, in this process or one that was killed, ended with writes that it had not flushed.
@@ -87,13 +101,29 @@ impl Pool {
         }
     }
 
-    /// Empties the lines of `owner` whose numbers `doomed` accepts, by looking at every slot.
-    pub(crate) fn drop_lines(&self, owner: OwnerId, doomed: impl Fn(u64) -> bool) {
-        for shard in self.shards.iter().take_while(|_| self.census.total(owner) > 0) {
-            for tier in &mut shard.0.lock().tiers.0 {
-                tier.invalidate_where(|key| key.owner() == owner && doomed(key.line()));
-            }
+    pub fn config(&self) -> Config {
+        *self.config.lock()
+    }
+
+    pub(crate) fn owners_in_use(&self) -> usize {
+        self.owners.lock().in_use()
+    }
+
+    fn millis(&self) -> u64 {
+        larder_io::now().saturating_duration_since(self.opened).as_millis() as u64 + 1
+    }
+
+    /// Notes that a volume's user is waiting for its origin. Threads write to the same memory only once a millisecond.
+    pub(crate) fn note_demand(&self) {
+        let now = self.millis();
+        if self.last_demand.load(Ordering::Relaxed) != now {
+            self.last_demand.store(now, Ordering::Relaxed);
         }
+    }
+
+    pub(crate) fn had_demand_within(&self, time: Duration) -> bool {
+        let last = self.last_demand.load(Ordering::Relaxed);
+        last > 0 && u128::from(self.millis().saturating_sub(last)) <= time.as_millis()
     }
 
     /// `Ok(None)` if the pool has no room for another owner.
@@ -115,7 +145,7 @@ impl Pool {
     }
 
     pub(crate) fn geometry(&self) -> Geometry {
-        self.table.layout.geometry
+        self.table.geometry
     }
 
     pub(crate) fn shard(&self, key: Key) -> MutexGuard<'_, Shard> {

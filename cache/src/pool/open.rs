@@ -9,9 +9,12 @@ use rustix::rand::{GetRandomFlags, getrandom};
 
 use super::header::{Header, RunId, VERSION};
 use super::owners::{Census, Owners};
+use super::space::Space;
 use super::{Padded, Pool, saved};
 use crate::back::Quota;
+use crate::eviction::Kind;
 use crate::geometry::{Geometry, Level, SHARDS, Tiers};
+use crate::qos::Limiter;
 use crate::shard::{Shard, Tier, TierSetup};
 use crate::sync::Mutex;
 use crate::sync::atomic::AtomicU64;
@@ -20,8 +23,8 @@ use crate::{Config, ConfigError};
 
 /// L1's own records and index are free up to this size. Past it they come out of `l1.size`.
 const FREE_L1_OVERHEAD: u64 = 8 << 20;
-/// What the process keeps for each line beside its record: index, eviction, activity and the free list.
-const PRIVATE_BYTES_PER_LINE: u64 = 6 + 11 + 8 + 4;
+/// What the process keeps for each line beside its record: its index, its order of eviction, and its activity.
+const PRIVATE_BYTES_PER_LINE: u64 = 6 + 15 + 2;
 
 /// What a run inherits.
 pub struct History {
@@ -48,7 +51,7 @@ pub enum OpenError {
 }
 
 impl Config {
-    fn layout(&self) -> Result<Layout, ConfigError> {
+    pub(super) fn layout(&self) -> Result<Layout, ConfigError> {
         self.validate()?;
         let mut layout = Layout {
             geometry: Geometry::new(self.line_size),
@@ -97,19 +100,19 @@ async fn recover(
         Some(index) => usable_header(index, layout).await?,
         None => None,
     };
-    if let Some(table) = memory.and_then(|fd| Table::adopt(fd, layout).ok())
-        && let Some(header) = Header::of(&table).filter(|header| header.describes(layout))
+    if let Some(mut table) = memory.and_then(|fd| Table::adopt(fd, layout).ok())
+        && let Some(header) = Header::of(&table).filter(|header| header.suits(layout))
         && (index.is_none() || on_disk.is_some_and(|on_disk| on_disk.secret == header.secret))
     {
+        table.cut_to(usize::MAX)?;
         (0..layout.chunks()).for_each(|chunk| table.note_change(chunk, Change::Lasting));
         return Ok((table, header));
     }
-    let table = Table::create(layout)?;
+    let mut table = Table::create(layout)?;
     match (index, on_disk) {
         (Some(index), Some(header)) => {
             saved::load(index, &table).await?;
-            // A record past the last slot would see no write, and be stale when L2 grows over it again.
-            table.clear_records_from(header.l2_lines());
+            table.cut_to(header.l2_lines())?;
             return Ok((table, header));
         }
         (Some(index), None) => saved::format(index, layout).await?,
@@ -134,13 +137,12 @@ impl Pool {
         let owners =
             Owners::load(&table, |name| if name.is_parent { config.share_parents } else { private_is_current });
         let (table, census) = (Arc::new(table), Arc::new(Census::new()));
+        let space = Tiers::from_fn(|level| Space { size: layout.lines[level], logs: 0, withheld: 0, config });
         let load = |shard, level| {
-            let (eviction, parent_limit) = match level {
-                Level::L1 => (config.l1.eviction, usize::MAX),
-                Level::L2 => (config.l2.eviction, (config.parent_limit / config.line_size) as usize),
-            };
-            let setup = TierSetup { table: &table, census: &census, level, shard, eviction, parent_limit };
-            Tier::load(setup, |key| owners.knows(key.owner()))
+            let (limits, kind) = (space[level].limits(level, shard), Kind::of(config.tier(level).eviction, u64::MAX));
+            Tier::load(TierSetup { table: &table, census: &census, level, shard, limits, kind }, |key| {
+                owners.knows(key.owner())
+            })
         };
         let shards = (0..SHARDS)
             .map(|shard| Padded(Mutex::new(Shard::new(table.clone(), Tiers::from_fn(|level| load(shard, level))))))
@@ -148,8 +150,8 @@ impl Pool {
         // Only now, with stale lines gone, does the table become this run's.
         Header::new(layout, found.secret, Some(history.current)).after(history.previous).put_in(&table);
 
-        Ok(Arc::new(Self {
-            config,
+        let pool = Self {
+            config: Mutex::new(config),
             table,
             shards,
             owners: Mutex::new(owners),
@@ -158,10 +160,14 @@ impl Pool {
             run: history.current,
             checksum_errors: AtomicU64::new(0),
             health: Default::default(),
-            quotas: Tiers(
-                [(Level::L1, config.l1), (Level::L2, config.l2)]
-                    .map(|(level, tier)| Quota::new(level, tier.max_dirty, tier.size)),
-            ),
-        }))
+            quotas: Tiers::from_fn(Quota::new),
+            space: Tiers(space.0.map(Mutex::new)),
+            parent_limiter: Mutex::new(Limiter::new(config.parent_qos)),
+            unpinnings: 0.into(),
+            opened: larder_io::now(),
+            last_demand: 0.into(),
+        };
+        pool.keep_books();
+        Ok(Arc::new(pool))
     }
 }

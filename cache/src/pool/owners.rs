@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use larder_io::MAX_PARENT_ID;
 use zerocopy::{FromBytes, Immutable, IntoBytes, transmute};
 
+use crate::eviction::Kind;
 use crate::geometry::{Level, OwnerId, Tiers};
 use crate::table::{OWNER_WORDS, OWNERS, Table};
 
@@ -47,24 +48,30 @@ impl Name {
     }
 }
 
-/// How many lines each owner has in each tier.
-pub(crate) struct Census(Vec<Tiers<AtomicU32>>);
+/// How many lines each owner has in each tier, and how many of all are pinned.
+pub(crate) struct Census {
+    owners: Vec<Tiers<AtomicU32>>,
+    pinned: Tiers<AtomicU32>,
+}
 
 impl Census {
     pub fn new() -> Self {
-        Self((0..OWNERS).map(|_| Tiers::default()).collect())
+        Self { owners: (0..OWNERS).map(|_| Tiers::default()).collect(), pinned: Tiers::default() }
     }
 
-    pub fn add(&self, owner: OwnerId, level: Level) {
-        self.0[owner.index()][level].fetch_add(1, Ordering::Relaxed);
+    pub fn count(&self, owner: OwnerId, level: Level, kind: Kind, change: i32) {
+        self.owners[owner.index()][level].fetch_add(change as u32, Ordering::Relaxed);
+        if kind == Kind::Pinned {
+            self.pinned[level].fetch_add(change as u32, Ordering::Relaxed);
+        }
     }
 
-    pub fn remove(&self, owner: OwnerId, level: Level) {
-        self.0[owner.index()][level].fetch_sub(1, Ordering::Relaxed);
+    pub fn pinned(&self, level: Level) -> usize {
+        self.pinned[level].load(Ordering::Relaxed) as usize
     }
 
     pub fn lines(&self, owner: OwnerId) -> Tiers<u64> {
-        Tiers::from_fn(|level| self.0[owner.index()][level].load(Ordering::Relaxed).into())
+        Tiers::from_fn(|level| self.owners[owner.index()][level].load(Ordering::Relaxed).into())
     }
 
     pub fn total(&self, owner: OwnerId) -> u64 {
@@ -120,6 +127,11 @@ impl Owners {
 
     pub fn all(&self) -> impl Iterator<Item = (&Name, OwnerId)> {
         self.by_name.iter().map(|(name, id)| (name, *id))
+    }
+
+    /// How many have volumes open.
+    pub fn in_use(&self) -> usize {
+        self.by_name.values().filter(|&&id| self.users(id) > 0).count()
     }
 
     pub fn users(&self, id: OwnerId) -> u32 {

@@ -42,7 +42,7 @@ pub(super) async fn format(index: &dyn Disk, layout: Layout) -> Result<()> {
 }
 
 pub(super) async fn load(index: &dyn Disk, table: &Table) -> Result<()> {
-    let chunks = table.layout.chunks();
+    let chunks = table.layout().chunks();
     for first in (0..chunks).step_by(CHUNKS_AT_ONCE) {
         let bytes = index.read(chunk_offset(first), (chunks - first).min(CHUNKS_AT_ONCE) * CHUNK_BYTES).await?;
         for (chunk, bytes) in (first..).zip(bytes.chunks(CHUNK_BYTES)) {
@@ -63,12 +63,12 @@ impl Pool {
     /// Every volume must have been flushed and settled, and must take no more writes.
     pub async fn close(&self, index: &dyn Disk, data: &dyn Disk) -> Result<()> {
         self.save(index, data, Change::Private).await?;
-        write_header(index, Header::new(self.table.layout, self.secret, Some(self.run))).await
+        write_header(index, Header::new(self.table.layout(), self.secret, Some(self.run))).await
     }
 
     async fn save(&self, index: &dyn Disk, data: &dyn Disk, least: Change) -> Result<()> {
         let mut saved_any = false;
-        for chunk in (0..self.table.layout.chunks()).filter(|&chunk| self.table.take_change(chunk, least)) {
+        for chunk in (0..self.table.layout().chunks()).filter(|&chunk| self.table.take_change(chunk, least)) {
             let mut bytes = BufMut::new(CHUNK_BYTES);
             for (bytes, word) in bytes.as_chunks_mut().0.iter_mut().zip(self.table.chunk(chunk)) {
                 *bytes = word.load(Ordering::Acquire).to_le_bytes();

@@ -21,6 +21,10 @@ pub struct TierUsage {
     pub used_bytes: u64,
     /// What the logs of dirty data take, beside the lines.
     pub log_bytes: u64,
+    /// The part of what is used that is never evicted.
+    pub pinned_bytes: u64,
+    /// The part of the capacity that is left to the filesystem.
+    pub withheld_bytes: u64,
     pub evictions: u64,
 }
 
@@ -34,9 +38,12 @@ pub struct ParentUsage {
 
 impl Pool {
     pub fn usage(&self) -> Usage {
-        let line_size = self.config.line_size;
+        let line_size = self.geometry().line_size();
+        let space = Tiers::from_fn(|level| *self.space[level].lock());
         let mut tiers = Tiers::from_fn(|level| TierUsage {
-            capacity_bytes: self.table.layout.lines[level] as u64 * line_size,
+            capacity_bytes: space[level].size as u64 * line_size,
+            pinned_bytes: self.census.pinned(level) as u64 * line_size,
+            withheld_bytes: space[level].withheld as u64 * line_size,
             log_bytes: self.quotas[level].used(),
             ..TierUsage::default()
         });
@@ -62,7 +69,7 @@ impl Pool {
             .all()
             .filter(|&(name, id)| name.is_parent && (owners.users(id) > 0 || self.census.total(id) > 0))
             .map(|(name, id)| {
-                let [l1_bytes, l2_bytes] = self.census.lines(id).0.map(|lines| lines * self.config.line_size);
+                let [l1_bytes, l2_bytes] = self.census.lines(id).0.map(|lines| lines * self.geometry().line_size());
                 ParentUsage { id: name.text.clone(), clones: owners.users(id).into(), l1_bytes, l2_bytes }
             })
             .collect();

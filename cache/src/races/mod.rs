@@ -21,6 +21,7 @@ use larder_io::{Backend, Op, Result, block_on_with, yield_now};
 use shuttle::future::{block_on, spawn_local};
 
 pub use self::explore::below;
+use crate::eviction::Demand;
 use crate::geometry::{LEVELS, SHARDS};
 use crate::{Config, Eviction, History, Mode, Pool, RunId, TierConfig, WriteBackConfig};
 
@@ -86,7 +87,7 @@ pub struct Node {
 impl Node {
     /// Dirty data may take half of a tier.
     pub fn new(line_size: u64, lines: [u64; 2]) -> Self {
-        let eviction = [Eviction::Adaptive, Eviction::Lru][below(2)];
+        let eviction = [Eviction::Adaptive, Eviction::Lru, Eviction::Lfu, Eviction::Size][below(4)];
         let [l1, l2] = lines.map(|lines| lines * line_size).map(|size| TierConfig {
             size,
             mode: Mode::WriteThrough,
@@ -101,6 +102,8 @@ impl Node {
             share_parents: true,
             parent_limit: l2.size,
             write_back: WriteBackConfig { idle_delay: Duration::ZERO, max_age: Duration::ZERO },
+            read_ahead: 0,
+            ..Config::new(0, 0)
         };
         let (index, data) = config.l2_disk_sizes().unwrap();
         let history = History { memory: None, previous: None, current: RunId(1) };
@@ -110,17 +113,18 @@ impl Node {
         Self { pool, l2 }
     }
 
-    /// Checks that every slot can still be had, which one that was left pinned or out of use cannot.
+    /// Checks that every slot can still be had, which one that was left held or out of use cannot.
     pub fn assert_idle(&self) {
         let usage = self.pool.usage();
         // The checksums would mend a slot of L2 that was reused under its reader, and count that as damage.
         assert_eq!((usage.checksum_errors, usage.l1.log_bytes, usage.l2.log_bytes), (0, 0, 0));
         for level in LEVELS {
-            let lines = self.pool.table.layout.lines[level];
+            let lines = self.pool.table.slots(level);
             let take_all = |shard| {
                 let mut slots = self.pool.shard_at(shard);
-                std::iter::from_fn(|| slots.retire(level, shard)).count()
+                slots.tiers[level].hollow() + std::iter::from_fn(|| slots.retire(level, Demand::Space)).count()
             };
+            assert_eq!(self.pool.room(level), (lines, lines));
             assert_eq!((0..SHARDS.min(lines)).map(take_all).sum::<usize>(), lines, "the slots of {level:?}");
         }
     }

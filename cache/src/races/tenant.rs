@@ -48,8 +48,9 @@ impl Tenant {
         let lease = node.pool.lease(source == PARENT, source).unwrap().unwrap();
         let lines = (0..LINES).filter(|&line| Key::new(lease.id, line).shard() == 0).collect();
         drop(lease);
-        let (l2, modes) = (Some(node.l2.clone() as Rc<dyn Disk>), [None; 2]);
-        let mut parts = VolumeParts { origin: origin.clone(), lineage: None, token: name, l2, modes };
+        let l2 = Some(node.l2.clone() as Rc<dyn Disk>);
+        let mut parts =
+            VolumeParts { origin: origin.clone(), lineage: None, token: name, l2, tuning: Default::default() };
         if source == PARENT {
             let map = Rc::new(MemDisk::new(BLOCK));
             let clone =

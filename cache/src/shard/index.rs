@@ -8,6 +8,13 @@ pub(super) struct Index {
     next: Vec<u32>,
 }
 
+/// A stack of slots that have no line, linked as the chains are.
+#[derive(Default)]
+pub(super) struct Pile {
+    top: u32,
+    pub len: usize,
+}
+
 fn slot_of(link: u32) -> Option<Slot> {
     link.checked_sub(1).map(Slot)
 }
@@ -19,6 +26,23 @@ impl Index {
 
     fn bucket(&self, key: Key) -> usize {
         (((key.hash() >> 32) * self.buckets.len() as u64) >> 32) as usize
+    }
+
+    /// Makes room for more slots. The caller inserts every line again.
+    pub fn grow(&mut self, slots: usize) {
+        self.buckets = vec![0; slots / 2 + 1];
+        crate::eviction::extend(&mut self.next, slots);
+    }
+
+    pub fn push(&mut self, pile: &mut Pile, slot: Slot) {
+        self.next[slot.index()] = std::mem::replace(&mut pile.top, slot.0 + 1);
+        pile.len += 1;
+    }
+
+    pub fn pop(&mut self, pile: &mut Pile) -> Option<Slot> {
+        let slot = slot_of(pile.top)?;
+        (pile.top, pile.len) = (self.next[slot.index()], pile.len - 1);
+        Some(slot)
     }
 
     /// The slots that may hold `key`.

@@ -3,47 +3,31 @@
 mod claims;
 mod index;
 mod reads;
+mod rules;
+mod slots;
 mod tier;
 
-use std::ops::Range;
 use std::sync::Arc;
 use std::task::Waker;
 
 use larder_io::BLOCK;
 
 pub(crate) use reads::{Found, Verdict};
-pub(crate) use tier::{Tier, TierSetup};
+pub(crate) use rules::{Arrival, Rules};
+pub(crate) use tier::{Limits, Tier, TierSetup};
 
-use crate::Mode;
-use crate::geometry::{Blocks, Key, Level, Slot, Tiers};
+use crate::eviction::{Demand, Kind};
+use crate::geometry::{Blocks, Key, Level, OwnerId, Slot, Tiers};
 use crate::table::{Mark, Table};
 
-/// How one volume uses the tiers' lines. A tier that is off is `Exclude`, and one with a log above it `WriteThrough`.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Rules {
-    pub modes: Tiers<Mode>,
-    pub promote_after_reads: u8,
-}
-
-impl Rules {
-    fn uses(&self, level: Level) -> bool {
-        self.modes[level] != Mode::Exclude
-    }
-
-    /// The tier in which a miss lands.
-    pub fn landing(&self) -> Option<Level> {
-        [Level::L2, Level::L1].into_iter().find(|&level| self.uses(level))
-    }
-}
-
-/// Blocks of a pinned slot, which keeps its line until the pin is given back.
+/// Blocks of a held slot, which keeps its line until the hold is given back.
 #[derive(Clone, Debug)]
-pub(crate) struct Pin {
+pub(crate) struct Hold {
     pub key: Key,
     pub level: Level,
     pub slot: Slot,
     pub blocks: Blocks,
-    version: u8,
+    version: u32,
 }
 
 pub(crate) struct Shard {
@@ -59,64 +43,79 @@ impl Shard {
     }
 
     /// The slots that hold a line, in the tiers that `rules` use.
-    fn find(&self, key: Key, rules: &Rules) -> Tiers<Option<Slot>> {
+    pub fn find(&self, key: Key, rules: &Rules) -> Tiers<Option<Slot>> {
         Tiers::from_fn(|level| rules.uses(level).then(|| self.tiers[level].find(key)).flatten())
     }
 
-    fn mark(&self, level: Level, slot: Option<Slot>, block: usize) -> Mark {
+    pub fn mark(&self, level: Level, slot: Option<Slot>, block: usize) -> Mark {
         slot.map_or(Mark::EMPTY, |slot| self.tiers[level].record(slot).mark(block))
     }
 
     /// A slot for a line that `level` does not have.
-    fn admit(&mut self, level: Level, key: Key, bytes: &Range<usize>) -> Option<Slot> {
-        let admitted = self.tiers[level].admit(key, bytes)?;
-        Some(self.keep_inclusive(level, admitted))
+    fn admit(&mut self, level: Level, key: Key, rules: &Rules) -> Option<Slot> {
+        let admitted = self.tiers[level].admit(key, rules)?;
+        self.keep_inclusive(level, admitted.evicted);
+        Some(admitted.slot)
     }
 
-    /// Takes a slot of this shard, which is number `shard`, out of use. In L1 that frees its memory.
-    pub fn retire(&mut self, level: Level, shard: usize) -> Option<Slot> {
-        let retired = self.tiers[level].retire()?;
-        let slot = self.keep_inclusive(level, retired);
+    /// Evicts one line of L2, if it is over a watermark.
+    pub fn trim(&mut self) -> bool {
+        let evicted = self.tiers[Level::L2].trim();
+        self.keep_inclusive(Level::L2, evicted)
+    }
+
+    /// Evicts one of an owner's lines of L2, pinned if it has no other.
+    pub fn evict_from(&mut self, owner: OwnerId) -> bool {
+        let evicted = [Demand::Space, Demand::LastResort]
+            .into_iter()
+            .find_map(|demand| self.tiers[Level::L2].evict(&(owner..=owner), demand));
+        self.keep_inclusive(Level::L2, evicted)
+    }
+
+    /// Takes a slot out of use. In L1 that frees its memory.
+    pub fn retire(&mut self, level: Level, demand: Demand) -> Option<Slot> {
+        let tier::Admitted { slot, evicted } = self.tiers[level].retire(demand)?;
+        self.keep_inclusive(level, evicted);
         if level == Level::L1 {
-            let line_size = self.table.layout.geometry.line_size() as usize;
+            let (line_size, shard) = (self.table.geometry.line_size() as usize, self.tiers[level].slots.shard);
             // SAFETY: the slot was free, so none of its blocks is valid or being read, and nothing can now fill it.
-            unsafe {
-                self.table.memory.release(slot.in_tier(shard) * line_size..(slot.in_tier(shard) + 1) * line_size)
-            };
+            unsafe { self.table.ram.release(slot.in_tier(shard) * line_size..(slot.in_tier(shard) + 1) * line_size) };
         }
         Some(slot)
     }
 
-    /// What leaves L2 leaves L1.
-    fn keep_inclusive(&mut self, level: Level, admitted: tier::Admitted) -> Slot {
+    /// What leaves L2 leaves L1. Returns whether there was a line.
+    fn keep_inclusive(&mut self, level: Level, evicted: Option<Key>) -> bool {
         let l1 = &mut self.tiers[Level::L1];
-        if let Some(copy) = admitted.evicted.filter(|_| level == Level::L2).and_then(|evicted| l1.find(evicted)) {
+        if let Some(copy) = evicted.filter(|_| level == Level::L2).and_then(|evicted| l1.find(evicted))
+            && l1.kind(copy) != Some(Kind::Pinned)
+        {
             l1.discard(copy);
         }
-        admitted.slot
+        evicted.is_some()
     }
 
-    fn pin(&mut self, key: Key, level: Level, slot: Slot, blocks: Blocks) -> Pin {
-        self.tiers[level].pin(slot);
-        Pin { key, level, slot, blocks, version: self.tiers[level].version(slot) }
+    fn hold(&mut self, key: Key, level: Level, slot: Slot, blocks: Blocks) -> Hold {
+        self.tiers[level].slots.hold(slot);
+        Hold { key, level, slot, blocks, version: self.tiers[level].slots.version(slot) }
     }
 
-    pub fn unpin(&mut self, pin: &Pin) {
-        self.tiers[pin.level].unpin(pin.slot);
+    pub fn release(&mut self, hold: &Hold) {
+        self.tiers[hold.level].release(hold.slot);
     }
 
     /// Copies a block into L1, and returns its new mark. The caller has seen that the block is not valid.
     fn put_in_ram(&self, key: Key, slot: Slot, block: usize, data: &[u8]) -> Mark {
         let offset = ram_offset(&self.table, key, slot) + block * BLOCK as usize;
         // SAFETY: only valid blocks are read, and only the holder of the shard, which is the caller, writes.
-        unsafe { self.table.memory.fill(offset, &data[..BLOCK as usize]) };
+        unsafe { self.table.ram.fill(offset, &data[..BLOCK as usize]) };
         Mark::PRESENT
     }
 }
 
 /// Where an L1 slot's data starts.
 pub(crate) fn ram_offset(table: &Table, key: Key, slot: Slot) -> usize {
-    table.layout.geometry.line_start(slot.in_tier(key.shard()) as u64) as usize
+    table.geometry.line_start(slot.in_tier(key.shard()) as u64) as usize
 }
 
 /// The part of `data`, which holds `blocks`, from the start of `block` on.

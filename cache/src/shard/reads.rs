@@ -1,18 +1,17 @@
 //! Where a read is served from, and what it promotes.
 
-use std::ops::Range;
 use std::task::{Context, Poll};
 
 use larder_io::BLOCK;
 
-use super::{Pin, Rules, Shard, from_block, ram_offset};
+use super::{Hold, Rules, Shard, from_block, ram_offset};
 use crate::geometry::{Blocks, Key, LEVELS, Level, Slot};
 use crate::table::Mark;
 
 /// What the cache has of some blocks.
 pub(crate) enum Found<'a> {
     Ram(&'a [u8]),
-    Disk(Pin),
+    Disk(Hold),
     /// Somebody is filling them.
     Busy,
     Missing,
@@ -36,14 +35,15 @@ enum Place {
 }
 
 impl Shard {
-    /// Counts a read of `bytes` of a line.
-    pub fn note_read(&mut self, key: Key, bytes: &Range<usize>, rules: &Rules) {
+    /// Counts a read of a line, which `continues` the last one or not. Returns whether a tier has the line.
+    pub fn note_read(&mut self, key: Key, continues: bool, rules: &Rules) -> bool {
         let slots = self.find(key, rules);
         for level in LEVELS {
             if let Some(slot) = slots[level] {
-                self.tiers[level].touch(slot, bytes, true);
+                self.tiers[level].touch(slot, continues, true, rules);
             }
         }
+        slots.0.iter().any(Option::is_some)
     }
 
     /// The longest start of `blocks` that is all in one place, and that place.
@@ -65,20 +65,32 @@ impl Shard {
             Place::Ram(slot) => {
                 let start = ram_offset(&self.table, key, slot) + run.start * BLOCK as usize;
                 // SAFETY: only the holder of the shard writes its slots, and the slice keeps the shard borrowed.
-                Found::Ram(unsafe { self.table.memory.bytes(start..start + run.len() * BLOCK as usize) })
+                Found::Ram(unsafe { self.table.ram.bytes(start..start + run.len() * BLOCK as usize) })
             }
-            Place::Disk(slot) => Found::Disk(self.pin(key, Level::L2, slot, run.clone())),
+            Place::Disk(slot) => Found::Disk(self.hold(key, Level::L2, slot, run.clone())),
             Place::Busy => Found::Busy,
             Place::Missing => Found::Missing,
         };
         (run, found)
     }
 
-    /// Pins `blocks` in L1, if they are all there.
-    pub fn pin_in_ram(&mut self, key: Key, blocks: Blocks) -> Option<Pin> {
+    /// The longest start of `blocks` that one tier has alike, and whether it is busy or missing there, or else `None`.
+    pub fn survey(&self, key: Key, level: Level, blocks: Blocks) -> (Blocks, Option<Found<'static>>) {
+        let slot = self.tiers[level].find(key);
+        let state = |block| {
+            let mark = self.mark(level, slot, block);
+            (mark.is_valid(), mark.is_busy())
+        };
+        let (is_valid, is_busy) = state(blocks.start);
+        let end = blocks.clone().find(|&block| state(block) != (is_valid, is_busy)).unwrap_or(blocks.end);
+        (blocks.start..end, (!is_valid).then_some(if is_busy { Found::Busy } else { Found::Missing }))
+    }
+
+    /// Holds `blocks` in L1, if they are all there.
+    pub fn hold_in_ram(&mut self, key: Key, blocks: Blocks) -> Option<Hold> {
         let l1 = &self.tiers[Level::L1];
         let slot = l1.find(key).filter(|&slot| l1.record(slot).all(blocks.clone(), Mark::is_valid))?;
-        Some(self.pin(key, Level::L1, slot, blocks))
+        Some(self.hold(key, Level::L1, slot, blocks))
     }
 
     /// Ready when no one is filling any of `blocks`.
@@ -94,39 +106,39 @@ impl Shard {
         Poll::Pending
     }
 
-    /// Judges `data`, which was read from the pinned blocks of L2 and whose checksums are `marks`.
-    pub fn verify(&mut self, pin: &Pin, data: &[u8], marks: &[Mark], rules: &Rules) -> Verdict {
+    /// Judges `data`, which was read from the held blocks of L2 and whose checksums are `marks`.
+    pub fn verify(&mut self, hold: &Hold, data: &[u8], marks: &[Mark], rules: &Rules) -> Verdict {
         let l2 = &self.tiers[Level::L2];
-        let record = l2.record(pin.slot);
-        if pin.blocks.clone().zip(marks).all(|(block, mark)| record.mark(block) == *mark) {
-            self.promote(pin, data, marks, rules);
+        let record = l2.record(hold.slot);
+        if hold.blocks.clone().zip(marks).all(|(block, mark)| record.mark(block) == *mark) {
+            self.promote(hold, data, marks, rules);
             return Verdict::Good;
         }
-        if l2.version(pin.slot) != pin.version {
+        if l2.slots.version(hold.slot) != hold.version {
             return Verdict::Overtaken;
         }
-        self.condemn(pin);
+        self.condemn(hold);
         Verdict::Damaged
     }
 
-    /// Stops trusting the pinned blocks of L2.
-    pub fn condemn(&mut self, pin: &Pin) {
-        self.tiers[Level::L2].invalidate(pin.slot, pin.blocks.clone());
+    /// Stops trusting the held blocks of L2.
+    pub fn condemn(&mut self, hold: &Hold) {
+        self.tiers[Level::L2].invalidate(hold.slot, hold.blocks.clone());
     }
 
-    /// Copies to L1 those of the pinned blocks of L2 that still have `marks`, if the line has been used enough.
-    pub(super) fn promote(&mut self, pin: &Pin, data: &[u8], marks: &[Mark], rules: &Rules) {
-        if !rules.uses(Level::L1) || self.tiers[Level::L2].uses(pin.slot) < rules.promote_after_reads {
+    /// Copies to L1 those of the held blocks of L2 that still have `marks`, if the line has been used enough.
+    pub(super) fn promote(&mut self, hold: &Hold, data: &[u8], marks: &[Mark], rules: &Rules) {
+        if !rules.uses(Level::L1) || self.tiers[Level::L2].slots.uses[hold.slot.index()] < rules.promote_after_reads {
             return;
         }
-        let bytes = pin.blocks.start * BLOCK as usize..pin.blocks.end * BLOCK as usize;
-        let Some(slot) = self.tiers[Level::L1].find(pin.key).or_else(|| self.admit(Level::L1, pin.key, &bytes)) else {
+
+        let Some(slot) = self.tiers[Level::L1].find(hold.key).or_else(|| self.admit(Level::L1, hold.key, rules)) else {
             return;
         };
-        let on_disk = self.tiers[Level::L2].record(pin.slot);
-        self.tiers[Level::L1].record(slot).update(pin.blocks.clone(), |block, mark| {
-            if mark == Mark::EMPTY && on_disk.mark(block) == marks[block - pin.blocks.start] {
-                self.put_in_ram(pin.key, slot, block, from_block(data, &pin.blocks, block))
+        let on_disk = self.tiers[Level::L2].record(hold.slot);
+        self.tiers[Level::L1].record(slot).update(hold.blocks.clone(), |block, mark| {
+            if mark == Mark::EMPTY && on_disk.mark(block) == marks[block - hold.blocks.start] {
+                self.put_in_ram(hold.key, slot, block, from_block(data, &hold.blocks, block))
             } else {
                 mark
             }

@@ -1,67 +1,33 @@
-//! One shard's slots in one tier: which line is where, and which goes next.
+//! One shard's slots in one tier: which line is where, and how lines come and go.
+
+mod room;
 
 use std::ops::Range;
 use std::sync::Arc;
 
-use larder_io::SECTOR;
-
-use super::index::Index;
-use crate::Eviction;
-use crate::eviction::{self, Lines, Policy};
-use crate::geometry::{Blocks, Key, Level, Slot, share_of};
+pub(crate) use self::room::Limits;
+use super::index::{Index, Pile};
+use super::slots::Slots;
+use super::{Arrival, Rules};
+use crate::eviction::{Demand, Kind, Lines, Order};
+use crate::geometry::{Blocks, Key, Level, OwnerId, Slot, share_of};
 use crate::pool::Census;
 use crate::table::{Mark, Record, Table};
 
-/// How many slots are searched for a parent's line to evict, when parents are at their limit.
-const PARENT_SEARCH: usize = 4096;
-
-/// What is known of a slot beside its record. None of it needs to outlive the process.
-#[derive(Clone, Copy, Default)]
-struct Activity {
-    pins: u32,
-    /// The sector of the line at which the last request ended.
-    cursor: u16,
-    /// One for the line's arrival, and one for each read since. Zero in a free slot.
-    uses: u8,
-    /// Goes up when a write empties a block, so that a reader can tell that from damage.
-    version: u8,
-}
-
-struct Slots {
-    table: Arc<Table>,
-    level: Level,
-    shard: usize,
-    activity: Vec<Activity>,
-}
-
-impl Slots {
-    fn record(&self, slot: Slot) -> Record<'_> {
-        self.table.record(self.level, slot.in_tier(self.shard))
-    }
-}
-
-impl Lines for Slots {
-    fn key(&self, slot: Slot) -> Key {
-        self.record(slot).key()
-    }
-
-    fn is_pinned(&self, slot: Slot) -> bool {
-        self.activity[slot.index()].pins > 0
-    }
-}
-
 pub(crate) struct Tier {
-    slots: Slots,
+    pub(super) slots: Slots,
     index: Index,
-    policy: Box<dyn Policy>,
+    pub order: Order,
     census: Arc<Census>,
-    /// The lowest slot is last, so that a cache that is filling writes its disk from the start.
-    free: Vec<Slot>,
-    /// How many slots have given their space to dirty data.
-    retired: usize,
+    limits: Limits,
+    /// Slots with no line that may take space. At first the lowest is on top, so that the disk fills from its start.
+    free: Pile,
+    /// Slots that take no space, and how many more are on their way there.
+    hollow: Pile,
+    leaving: usize,
     parent_lines: usize,
-    parent_limit: usize,
-    parent_hand: usize,
+    /// Whether it has been full, and has not been trimmed to its low watermark since.
+    was_full: bool,
     pub evictions: u64,
 }
 
@@ -76,50 +42,53 @@ pub(crate) struct TierSetup<'a> {
     pub census: &'a Arc<Census>,
     pub level: Level,
     pub shard: usize,
-    pub eviction: Eviction,
-    /// In lines, for the whole tier.
-    pub parent_limit: usize,
+    pub limits: Limits,
+    /// How lines are evicted until their volume says otherwise.
+    pub kind: Kind,
 }
 
 impl Tier {
     /// Takes over the records of lines that `keep` accepts, and clears the rest.
     pub fn load(setup: TierSetup<'_>, keep: impl Fn(Key) -> bool) -> Self {
-        let TierSetup { table, census, level, shard, eviction, parent_limit } = setup;
-        let count = share_of(table.layout.lines[level], shard);
+        let TierSetup { table, census, level, shard, limits, kind } = setup;
+        let count = share_of(table.slots(level), shard);
         let mut tier = Self {
-            slots: Slots { table: table.clone(), level, shard, activity: vec![Activity::default(); count] },
+            slots: Slots::new(table.clone(), level, shard, count),
             index: Index::new(count),
-            policy: eviction::policy(eviction, count),
+            order: Order::new(count),
             census: census.clone(),
-            free: Vec::new(),
-            retired: 0,
+            limits,
+            free: Pile::default(),
+            hollow: Pile::default(),
+            leaving: 0,
             parent_lines: 0,
-            parent_limit: share_of(parent_limit, shard),
-            parent_hand: 0,
+            was_full: false,
             evictions: 0,
         };
-        for slot in tier.all_slots() {
+        tier.set_limits(limits);
+        for slot in (0..count as u32).map(Slot) {
             let record = table.record(level, slot.in_tier(shard));
             record.update(record.blocks(), |_, mark| if mark.is_valid() { mark } else { Mark::EMPTY });
             let key = record.key();
-            let fits = || key.shard() == shard && !tier.is_over_limit(key) && tier.find(key).is_none();
+            let fits = || key.shard() == shard && !tier.is_at_parent_limit(key) && tier.find(key).is_none();
             if !record.is_vacant() && keep(key) && fits() {
-                tier.enter(slot, key);
+                tier.enter(slot, key, kind, Arrival::Used);
             } else {
                 record.clear();
-                tier.free.push(slot);
             }
         }
-        tier.free.reverse();
+        for slot in (0..count as u32).rev().map(Slot).filter(|&slot| tier.order.owner_and_kind(slot).is_none()) {
+            tier.index.push(&mut tier.free, slot);
+        }
         tier
     }
 
-    fn all_slots(&self) -> impl Iterator<Item = Slot> + use<> {
-        (0..self.slots.activity.len() as u32).map(Slot)
+    pub fn count(&self) -> usize {
+        self.slots.count()
     }
 
     pub fn used(&self) -> usize {
-        self.slots.activity.len() - self.free.len() - self.retired
+        self.count() - self.free.len - self.hollow.len - self.leaving
     }
 
     pub fn record(&self, slot: Slot) -> Record<'_> {
@@ -127,141 +96,120 @@ impl Tier {
     }
 
     pub fn find(&self, key: Key) -> Option<Slot> {
-        self.index.candidates(key).find(|&slot| self.slots.key(slot) == key)
+        self.index.candidates(key).find(|&slot| self.record(slot).key() == key)
     }
 
-    fn is_over_limit(&self, key: Key) -> bool {
-        key.owner().is_parent() && self.parent_lines >= self.parent_limit
+    pub fn kind(&self, slot: Slot) -> Option<Kind> {
+        self.order.owner_and_kind(slot).map(|(_, kind)| kind)
     }
 
-    fn enter(&mut self, slot: Slot, key: Key) {
+    /// The lines in some of the slots whose owners `is_wanted` accepts.
+    pub fn lines(&self, slots: Range<usize>, is_wanted: impl Fn(OwnerId) -> bool) -> impl Iterator<Item = (Slot, Key)> {
+        let slots = (slots.start as u32..slots.end.min(self.count()) as u32).map(Slot);
+        slots
+            .filter(move |&slot| self.order.owner_and_kind(slot).is_some_and(|(owner, _)| is_wanted(owner)))
+            .map(|slot| (slot, self.record(slot).key()))
+    }
+
+    fn is_at_parent_limit(&self, key: Key) -> bool {
+        key.owner().is_parent() && self.parent_lines >= self.limits.parents
+    }
+
+    pub fn can_pin(&self) -> bool {
+        self.census.pinned(self.slots.level) < self.limits.pinned
+    }
+
+    fn enter(&mut self, slot: Slot, key: Key, kind: Kind, arrival: Arrival) {
         self.index.insert(key, slot);
-        self.policy.admit(slot, key);
-        self.slots.activity[slot.index()] = Activity { uses: 1, ..Activity::default() };
+        self.order.admit(slot, key, kind, arrival == Arrival::Wanted);
+        self.slots.uses[slot.index()] = u8::from(arrival == Arrival::Used);
         self.parent_lines += usize::from(key.owner().is_parent());
-        self.census.add(key.owner(), self.slots.level);
+        self.census.count(key.owner(), self.slots.level, kind, 1);
     }
 
-    /// Frees a slot, unless I/O is using it.
-    pub(super) fn discard(&mut self, slot: Slot) {
-        if self.slots.is_pinned(slot) {
-            return;
-        }
-        let key = self.slots.key(slot);
+    /// Frees a slot, unless I/O is using it. Returns whether it did.
+    pub fn discard(&mut self, slot: Slot) -> bool {
+        let Some(kind) = self.kind(slot).filter(|_| !self.slots.is_held(slot)) else { return false };
+        let key = self.record(slot).key();
         self.record(slot).clear();
         self.index.remove(key, slot);
-        self.policy.remove(slot);
-        self.slots.activity[slot.index()].uses = 0;
+        self.order.remove(slot);
         self.parent_lines -= usize::from(key.owner().is_parent());
-        self.census.remove(key.owner(), self.slots.level);
-        self.free.push(slot);
+        self.census.count(key.owner(), self.slots.level, kind, -1);
+        self.index.push(&mut self.free, slot);
+        true
     }
 
-    /// Gives an empty slot to a line that the tier does not have. `None` if every candidate is in use.
-    pub(super) fn admit(&mut self, key: Key, bytes: &Range<usize>) -> Option<Admitted> {
-        let victim = match (self.is_over_limit(key), self.free.is_empty()) {
-            (true, _) if !self.free.is_empty() || self.parent_lines < self.used() => Some(self.parent_victim()?),
-            (_, true) => Some(self.policy.victim(&self.slots)?),
-            _ => None,
+    /// Gives an empty slot to a line that the tier does not have. `None` if no line can go for it.
+    pub(super) fn admit(&mut self, key: Key, rules: &Rules) -> Option<Admitted> {
+        let (level, owner) = (self.slots.level, key.owner());
+        if !rules.admits || !self.order.has_room_for_a_group() {
+            return None;
+        }
+        let is_at_cap =
+            level == Level::L2 && !owner.is_parent() && self.census.lines(owner)[level] >= rules.most_l2_lines.into();
+        let losers = match () {
+            _ if is_at_cap => Some(owner..=owner),
+            _ if self.is_at_parent_limit(key) => Some(OwnerId::PARENTS),
+            _ => self.is_full().then_some(OwnerId::ALL),
         };
-        let evicted = victim.map(|slot| self.evict(slot));
-        let slot = self.free.pop()?;
+        let evicted = match losers {
+            Some(owners) => Some(self.evict(&owners, Demand::Line)?),
+            None => None,
+        };
+        let slot = self.index.pop(&mut self.free).or_else(|| self.index.pop(&mut self.hollow))?;
         self.record(slot).set_key(key);
-        self.enter(slot, key);
-        self.slots.activity[slot.index()].cursor = sector(bytes.end);
+        let kind = if rules.pins_in(level) && self.can_pin() { Kind::Pinned } else { rules.kinds[level] };
+        self.enter(slot, key, kind, rules.arrival);
+        self.was_full |= self.is_full();
         Some(Admitted { slot, evicted })
     }
 
-    fn evict(&mut self, slot: Slot) -> Key {
-        let key = self.slots.key(slot);
-        self.discard(slot);
-        self.evictions += 1;
-        key
-    }
-
-    /// Takes a slot out of use until it is restored.
-    pub(super) fn retire(&mut self) -> Option<Admitted> {
-        let victim = if self.free.is_empty() { Some(self.policy.victim(&self.slots)?) } else { None };
-        let evicted = victim.map(|slot| self.evict(slot));
-        let slot = self.free.pop()?;
-        self.retired += 1;
-        Some(Admitted { slot, evicted })
-    }
-
-    pub fn restore(&mut self, slot: Slot) {
-        self.retired -= 1;
-        self.free.push(slot);
-    }
-
-    /// A clock over the parents' lines, which spares for one round those that were read again.
-    fn parent_victim(&mut self) -> Option<Slot> {
-        let count = self.slots.activity.len();
-        for _ in 0..(2 * count).min(PARENT_SEARCH) {
-            self.parent_hand = (self.parent_hand + 1) % count;
-            let slot = Slot(self.parent_hand as u32);
-            let Activity { uses, pins, .. } = self.slots.activity[slot.index()];
-            if uses > 0 && pins == 0 && self.slots.key(slot).owner().is_parent() {
-                if uses == 1 {
-                    return Some(slot);
-                }
-                self.slots.activity[slot.index()].uses = 1;
-            }
-        }
-        None
-    }
-
-    /// Counts a request for `bytes` of a line. One that goes on where the last ended is part of the same use, so that
-    /// a scan in small requests does not look like heat.
-    pub(super) fn touch(&mut self, slot: Slot, bytes: &Range<usize>, is_read: bool) {
-        let activity = &mut self.slots.activity[slot.index()];
-        let continues = std::mem::replace(&mut activity.cursor, sector(bytes.end)) == sector(bytes.start);
-        if !continues || bytes.start == 0 {
-            activity.uses = activity.uses.saturating_add(u8::from(is_read));
-            self.policy.touch(slot);
+    /// Has a line evicted as `rules` say. A pinned one stays so, since another part of it or another clone may want that.
+    pub fn restyle(&mut self, slot: Slot, rules: &Rules) {
+        let level = self.slots.level;
+        if self.kind(slot) != Some(Kind::Pinned) {
+            self.set_kind(slot, if rules.pins_in(level) && self.can_pin() { Kind::Pinned } else { rules.kinds[level] });
         }
     }
 
-    pub(super) fn uses(&self, slot: Slot) -> u8 {
-        self.slots.activity[slot.index()].uses
+    pub fn set_kind(&mut self, slot: Slot, kind: Kind) {
+        if let Some((owner, old)) = self.order.owner_and_kind(slot)
+            && old != kind
+            && self.order.has_room_for_a_group()
+        {
+            self.order.regroup(slot, kind);
+            self.census.count(owner, self.slots.level, kind, 1);
+            self.census.count(owner, self.slots.level, old, -1);
+        }
     }
 
-    pub(super) fn version(&self, slot: Slot) -> u8 {
-        self.slots.activity[slot.index()].version
+    /// Counts a request for a line. One that `continues` the last is part of the same use, so that a scan in small
+    /// requests does not look like heat.
+    pub(super) fn touch(&mut self, slot: Slot, continues: bool, is_read: bool, rules: &Rules) {
+        let uses = &mut self.slots.uses[slot.index()];
+        let is_first = *uses == 0;
+        if is_first || !continues {
+            *uses = uses.saturating_add(u8::from(is_read || is_first));
+            self.restyle(slot, rules);
+            self.order.touch(slot, !is_first);
+        }
     }
 
-    pub(super) fn pin(&mut self, slot: Slot) {
-        self.slots.activity[slot.index()].pins += 1;
-    }
-
-    pub(super) fn unpin(&mut self, slot: Slot) {
-        self.slots.activity[slot.index()].pins -= 1;
+    pub(super) fn release(&mut self, slot: Slot) {
+        self.slots.release(slot);
         self.discard_if_vacant(slot);
     }
 
-    pub(super) fn discard_if_vacant(&mut self, slot: Slot) {
+    pub fn discard_if_vacant(&mut self, slot: Slot) {
         if self.record(slot).is_vacant() {
             self.discard(slot);
         }
     }
 
     /// Empties valid blocks and spoils claimed ones.
-    pub(super) fn invalidate(&mut self, slot: Slot, blocks: Blocks) {
+    pub fn invalidate(&mut self, slot: Slot, blocks: Blocks) {
         self.record(slot).update(blocks, |_, mark| if mark.is_busy() { Mark::SPOILED } else { Mark::EMPTY });
-        let version = &mut self.slots.activity[slot.index()].version;
-        *version = version.wrapping_add(1);
+        self.slots.outdate(slot);
     }
-
-    /// Empties every line that `doomed` accepts, by looking at every slot.
-    pub fn invalidate_where(&mut self, doomed: impl Fn(Key) -> bool) {
-        for slot in self.all_slots() {
-            if self.uses(slot) > 0 && doomed(self.slots.key(slot)) {
-                self.invalidate(slot, self.record(slot).blocks());
-                self.discard_if_vacant(slot);
-            }
-        }
-    }
-}
-
-fn sector(offset: usize) -> u16 {
-    (offset / SECTOR as usize) as u16
 }

@@ -4,13 +4,15 @@ use std::convert::Infallible;
 use std::ops::Range;
 use std::rc::Rc;
 
-use larder_io::{Buf, MAX_TRANSFER, Op, Permit, Result};
+use larder_io::{BLOCK, Buf, MAX_TRANSFER, Op, Permit, Result};
 
+use super::appetite::Appetite;
 use super::claim::{Cause, Claim};
 use super::join::join;
-use super::{Home, Inner, Line, relative};
+use super::{Inner, Line, relative};
+use crate::eviction::Kind;
 use crate::geometry::Blocks;
-use crate::shard::{Rules, Shard};
+use crate::shard::Shard;
 use crate::sync::spawn;
 
 /// One read of the origin.
@@ -21,7 +23,7 @@ pub(super) struct Fetch {
     span: Range<u64>,
     claims: Vec<Claim>,
     /// With one for each claim, the reader need not wait for L2.
-    permits: Vec<Permit>,
+    permits: Vec<Rc<Permit>>,
 }
 
 impl Fetch {
@@ -44,35 +46,80 @@ impl Fetch {
 }
 
 impl Inner {
-    /// Plans the fetch of `wanted`, which the cache lacks. It takes in the rest of the line where it can.
+    /// Plans the fetch of `wanted`, which the cache lacks. It takes in the rest of the line where that is worth it.
     pub(super) fn plan_fetch(
         self: &Rc<Self>,
         shard: &mut Shard,
         line: Line,
         wanted: Range<u64>,
-        rules: &Rules,
+        is_sequential: bool,
     ) -> Fetch {
         let missing = self.geometry.touched(&wanted);
-        // The origin's answer to a read that overlaps a write could be either version, so it is not kept.
-        let is_quiet = |blocks: &Blocks| !self.writes.overlaps(self.geometry.bytes(line.key.line(), blocks));
-        if !is_quiet(&missing) {
+        if !self.is_quiet(line, &missing) {
             return Fetch::plain(wanted);
         }
-        let room = self.room_around(line, wanted.start).filter(is_quiet).unwrap_or(missing.clone());
-        let room_bytes = self.geometry.bytes(0, &room);
-        let permit = self.fill_budget.try_admit((room_bytes.end - room_bytes.start) as usize);
-        let room = if permit.is_some() { room } else { missing.clone() };
-        let Some(pin) = shard.claim_fill(line.key, &self.geometry.within(&wanted), missing, room, rules) else {
+        let room =
+            self.room_around(line, wanted.start).filter(|room| self.is_quiet(line, room)).unwrap_or(missing.clone());
+        let (wide, is_known) = shard.widen(line.key, missing.clone(), room, &line.rules);
+        let more = (wide.len() - missing.len()) as u64 * BLOCK;
+        let mut appetite = self.appetite.borrow_mut();
+        let wants_rest = more > 0
+            && (is_sequential || line.rules.pins || appetite.wants_rest(line.key.line(), &missing, more, is_known));
+        if more > 0 && !wants_rest && !is_known && self.passes_by(shard, line, &mut appetite) {
             return Fetch::plain(wanted);
-        };
-        let claim = Claim::new(self, line, pin);
-        Fetch { wanted, span: claim.bytes(), claims: vec![claim], permits: permit.into_iter().collect() }
+        }
+        drop(appetite);
+        let blocks = if wants_rest { wide } else { missing.clone() };
+        let permit = self.fill_budget.try_admit(blocks.len() * BLOCK as usize);
+        // L2 is behind. A reader waits for it only to fill free room, or for what is pinned or shared.
+        if permit.is_none()
+            && !line.rules.pins
+            && !line.key.owner().is_parent()
+            && shard.would_evict(line.key, &line.rules)
+        {
+            return Fetch::plain(wanted);
+        }
+        let blocks = if permit.is_some() { blocks } else { missing };
+        self.claim_fetch(shard, line, wanted.clone(), blocks, permit.map(Rc::new)).unwrap_or(Fetch::plain(wanted))
     }
 
-    /// The blocks of `line` around `offset` that have it as their home.
+    /// Whether a scattered miss stays out, since it would evict a whole line and has shown no sign of coming back.
+    fn passes_by(&self, shard: &mut Shard, line: Line, appetite: &mut Appetite) -> bool {
+        let Some(level) = line.rules.landing().filter(|_| !line.key.owner().is_parent()) else { return false };
+        let (config, tier) = (self.plan.borrow().config, &mut shard.tiers[level]);
+        let is_futile = appetite.note_scattered_miss(config.tier(level).size / config.line_size);
+        if !(is_futile && line.rules.kinds[level] == Kind::Adaptive && tier.is_crowded()) {
+            return false;
+        }
+        let is_back = tier.order.meet(line.key);
+        if is_back {
+            appetite.note_reuse();
+        }
+        !is_back
+    }
+
+    /// `None` if the line can't have a slot.
+    pub(super) fn claim_fetch(
+        self: &Rc<Self>,
+        shard: &mut Shard,
+        line: Line,
+        wanted: Range<u64>,
+        blocks: Blocks,
+        permit: Option<Rc<Permit>>,
+    ) -> Option<Fetch> {
+        let claim = Claim::new(self, line, shard.claim_fill(line.key, blocks, &line.rules)?);
+        Some(Fetch { wanted, span: claim.bytes(), claims: vec![claim], permits: permit.into_iter().collect() })
+    }
+
+    /// The origin's answer to a read that overlaps a write could be either version, so it is not kept.
+    pub(super) fn is_quiet(&self, line: Line, blocks: &Blocks) -> bool {
+        !self.writes.overlaps(self.geometry.bytes(line.key.line(), blocks))
+    }
+
+    /// The blocks of `line` around `offset` that have it as their home, and the same rules.
     fn room_around(&self, line: Line, offset: u64) -> Option<Blocks> {
-        let whole = self.geometry.bytes(line.key.line(), &(0..self.geometry.blocks_per_line()));
-        let (part, _) = self.homes(whole).find(|(part, home)| part.contains(&offset) && *home == Home::Line(line))?;
+        let (part, _) =
+            self.homes(self.whole(line.key)).find(|(part, home)| part.contains(&offset) && home.is(line.key))?;
         Some(self.geometry.covered(&part))
     }
 
@@ -82,28 +129,35 @@ impl Inner {
     /// checks that no write to the range has begun: it would be in flight, or would have ended the kinship.
     fn may_keep(&self, claim: &Claim) -> bool {
         let untouched = || {
-            !self.writes.overlaps(claim.bytes())
-                && self.homes(claim.bytes()).all(|(_, home)| home == Home::Line(claim.line))
+            !self.writes.overlaps(claim.bytes()) && self.homes(claim.bytes()).all(|(_, home)| home.is(claim.line.key))
         };
-        !claim.line.key.owner().is_parent() || untouched()
+        self.keeps_fetches.get() && (!claim.line.key.owner().is_parent() || untouched())
     }
 
+    /// For a reader.
     pub(super) async fn fetch(&self, fetch: Fetch) -> Result<Buf> {
+        self.pool.note_demand();
+        let answer = self.fill(fetch).await?;
+        self.traffic.borrow_mut().miss_bytes += answer.len() as u64;
+        Ok(answer)
+    }
+
+    /// Returns the bytes that were wanted.
+    pub(super) async fn fill(&self, fetch: Fetch) -> Result<Buf> {
         let Fetch { wanted, span, mut claims, permits } = fetch;
         let len = (span.end - span.start) as usize;
         let data = self.origin.read(span.start, len).await?;
         if data.len() != len {
             return Err(larder_io::Error::Short);
         }
-        {
-            let mut traffic = self.traffic.borrow_mut();
-            traffic.miss_bytes += wanted.end - wanted.start;
-            traffic.origin_read_bytes += len as u64;
-        }
+        self.traffic.borrow_mut().origin_read_bytes += len as u64;
         let answer = data.slice(relative(&wanted, span.start));
         let in_background = permits.len() == claims.len() && claims.iter().any(Claim::is_on_disk);
         claims.retain(|claim| self.may_keep(claim));
         if in_background {
+            // One block is seldom wanted again at once, and scattered misses would make the list long.
+            let is_wide = |claim: &&mut Claim| claim.is_on_disk() && claim.bytes().end - claim.bytes().start > BLOCK;
+            claims.iter_mut().filter(is_wide).for_each(|claim| claim.offer(&data, span.start));
             spawn(async move {
                 keep(claims, data, span.start).await;
                 drop(permits);

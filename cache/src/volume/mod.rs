@@ -1,26 +1,43 @@
 //! A disk with the pool's tiers in front of it.
 
+mod ahead;
+mod appetite;
+mod arrivals;
 mod claim;
 mod fetch;
+mod gather;
+mod homes;
 mod join;
 mod lend;
+mod pinning;
+mod plan;
 mod read;
+mod streams;
+mod survey;
+mod tune;
+mod warm;
 mod write;
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::io::IoSlice;
 use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
-use larder_io::{BLOCK, Budget, Buf, Disk, Erase, Event, Lineage, Op, RangeLock, Result, Source};
+use larder_io::{Budget, Buf, Disk, Erase, Event, Lineage, Op, RangeLock, Result};
 
-use crate::checksum::Seed;
-use crate::geometry::{Geometry, Key, Level, Tiers};
+use self::appetite::Appetite;
+use self::homes::{Home, Line};
+use self::plan::Plan;
+pub use self::plan::{FileTag, Treatment, Tuning};
+use self::streams::Streams;
+pub use self::survey::Coverage;
+pub use self::warm::{WarmUp, Warming};
+use crate::Pool;
+use crate::geometry::{Geometry, Key, Level};
 use crate::pool::Lease;
-use crate::shard::Rules;
-use crate::{Mode, Pool};
 
 /// What a [`Volume`] is made of. The disks belong to the thread that will use it.
 pub struct VolumeParts<'a> {
@@ -31,8 +48,7 @@ pub struct VolumeParts<'a> {
     pub token: &'a str,
     /// The pool's data disk, if it has an L2.
     pub l2: Option<Rc<dyn Disk>>,
-    /// The modes of L1 and L2, where they are not the pool's.
-    pub modes: [Option<Mode>; 2],
+    pub tuning: Tuning,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -52,6 +68,8 @@ pub struct Traffic {
     pub miss_bytes: u64,
     pub origin_read_bytes: u64,
     pub origin_written_bytes: u64,
+    pub throttled_requests: u64,
+    pub throttled: Duration,
 }
 
 pub struct Volume(Rc<Inner>);
@@ -59,83 +77,69 @@ pub struct Volume(Rc<Inner>);
 struct Inner {
     pool: Arc<Pool>,
     geometry: Geometry,
-    modes: [Mode; 2],
-    /// While the cache disk is well.
-    rules: Rules,
+    /// It is never borrowed across a wait.
+    plan: RefCell<Plan>,
     origin: Rc<dyn Disk>,
-    l2: Option<Rc<dyn Disk>>,
+    l2: OnceCell<Rc<dyn Disk>>,
     lineage: Option<Rc<dyn Lineage>>,
     private: Option<Lease>,
-    /// In the order of [`Lineage::parents`]. Empty if parents are not shared.
-    parents: Vec<Option<Lease>>,
+    /// In the order of [`Lineage::parents`], from when the volume first shares them.
+    parents: OnceCell<Vec<Option<Lease>>>,
     /// Makes overlapping writes reach the origin and the tiers in the same order, and tells fills to keep clear.
     writes: RangeLock,
-    /// Bounds what fills hold beyond their readers' needs: the rest of a line, and data on its way to L2.
+    /// Bounds what fills hold beyond their readers' needs: what is fetched ahead, and data on its way to L2.
     fill_budget: Budget,
     claims: Cell<usize>,
+    arrivals: RefCell<Vec<arrivals::Arrived>>,
+    keeps_fetches: Cell<bool>,
     claim_ended: Event,
     lending: Cell<bool>,
     changes_ended: Cell<u64>,
+    read_streams: RefCell<Streams>,
+    write_streams: RefCell<Streams>,
+    appetite: RefCell<Appetite>,
+    chores: tune::Chores,
+    gathering: gather::Gathering,
     traffic: RefCell<Traffic>,
-}
-
-/// A line as a request sees it.
-#[derive(Clone, Copy, PartialEq, Eq)]
-struct Line {
-    key: Key,
-    seed: Seed,
-}
-
-/// Where bytes are to be looked for.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Home {
-    Line(Line),
-    Zero,
-    Uncached,
 }
 
 impl Volume {
     pub fn open(pool: &Arc<Pool>, parts: VolumeParts<'_>) -> std::result::Result<Self, AlreadyOpen> {
-        let VolumeParts { origin, lineage, token, l2, modes } = parts;
-        let config = &pool.config;
-        let modes = Tiers::from_fn(|level| match level {
-            _ if pool.table.layout.lines[level] == 0 => Mode::Exclude,
-            Level::L1 => modes[0].unwrap_or(config.l1.mode),
-            Level::L2 => l2.as_ref().map_or(Mode::Exclude, |_| modes[1].unwrap_or(config.l2.mode)),
-        });
-        let for_lines = Tiers(modes.0.map(|mode| if mode == Mode::WriteBack { Mode::WriteThrough } else { mode }));
-        let rules = Rules { modes: for_lines, promote_after_reads: config.promote_after_reads };
-        let private = pool.lease(false, token)?;
-        let shared = lineage.iter().filter(|_| config.share_parents && rules.landing().is_some());
-        let parents =
-            shared.flat_map(|lineage| lineage.parents()).map(|id| pool.lease(true, id).ok().flatten()).collect();
-        Ok(Self(Rc::new(Inner {
+        let VolumeParts { origin, lineage, token, l2, tuning } = parts;
+        let inner = Inner {
             pool: pool.clone(),
             geometry: pool.geometry(),
-            modes: modes.0,
-            rules,
+            plan: RefCell::new(tune::plan(pool, tuning, l2.is_some(), origin.size())),
             origin,
-            l2,
+            l2: l2.map(OnceCell::from).unwrap_or_default(),
             lineage,
-            private,
-            parents,
+            private: pool.lease(false, token)?,
+            parents: OnceCell::new(),
             writes: RangeLock::new(),
             fill_budget: Budget::default(),
             claims: Cell::new(0),
+            arrivals: RefCell::default(),
+            keeps_fetches: Cell::new(true),
             claim_ended: Event::new(),
             lending: Cell::new(false),
             changes_ended: Cell::new(0),
+            read_streams: RefCell::default(),
+            write_streams: RefCell::default(),
+            appetite: RefCell::default(),
+            chores: tune::Chores::default(),
+            gathering: gather::Gathering::default(),
             traffic: RefCell::default(),
-        })))
+        };
+        inner.take_up_plan();
+        Ok(Self(Rc::new(inner)))
     }
 
-    /// The modes of L1 and L2. A tier that the pool lacks is `Exclude`.
-    pub fn modes(&self) -> [Mode; 2] {
-        self.0.modes
+    pub(crate) fn pool(&self) -> &Arc<Pool> {
+        &self.0.pool
     }
 
     pub(crate) fn l2(&self) -> Option<Rc<dyn Disk>> {
-        self.0.l2.clone()
+        self.0.l2.get().cloned()
     }
 
     pub fn traffic(&self) -> Traffic {
@@ -145,7 +149,14 @@ impl Volume {
     /// The parents whose lines this volume shares.
     pub fn parents(&self) -> Vec<String> {
         let ids = self.0.lineage.iter().flat_map(|lineage| lineage.parents());
-        ids.zip(&self.0.parents).filter(|(_, lease)| lease.is_some()).map(|(id, _)| id.clone()).collect()
+        let leases = self.0.parents.get().filter(|_| self.0.plan.borrow().config.share_parents);
+        ids.zip(leases.into_iter().flatten()).filter(|(_, lease)| lease.is_some()).map(|(id, _)| id.clone()).collect()
+    }
+
+    /// What its own lines take of L1 and L2, in bytes.
+    pub fn private_bytes(&self) -> [u64; 2] {
+        let lines = self.0.private.as_ref().map(|private| self.0.pool.census.lines(private.id)).unwrap_or_default();
+        lines.0.map(|lines| lines * self.0.geometry.line_size())
     }
 
     /// Whether a write or an erasure has ended since the last flush began.
@@ -156,6 +167,11 @@ impl Volume {
             .is_none_or(|private| self.0.pool.table.unflushed(private.id).load(Ordering::Acquire) != 0)
     }
 
+    /// For a volume that lets go of its origin. A read that is still running could return the next owner's writes.
+    pub fn disown_fetches(&self) {
+        self.0.keeps_fetches.set(false);
+    }
+
     /// Waits until nothing is being filled. A read may return before its data has reached L2.
     pub async fn settle(&self) {
         self.0.claim_ended.wait_until(|| self.0.claims.get() == 0).await;
@@ -163,52 +179,9 @@ impl Volume {
 }
 
 impl Inner {
-    fn rules(&self) -> Rules {
-        let mut rules = self.rules;
-        if !self.pool.l2_is_on() {
-            rules.modes[Level::L2] = Mode::Exclude;
-        }
-        rules
-    }
-
-    /// Where caching ends. A last block that is not whole stays out, so a volume can grow under its lines.
-    fn cacheable_end(&self) -> u64 {
-        let size = self.origin.size();
-        (size - size % BLOCK).min(Key::LINES.saturating_mul(self.geometry.line_size()))
-    }
-
-    fn line(&self, lease: &Lease, offset: u64) -> Line {
-        Line { key: Key::new(lease.id, self.geometry.line_of(offset)), seed: lease.seed }
-    }
-
-    /// The longest start of `bytes` that has one home and lies in one line, and that home.
-    fn home_of(&self, bytes: Range<u64>) -> (Range<u64>, Home) {
-        let end = self.cacheable_end();
-        if bytes.start >= end {
-            return (bytes, Home::Uncached);
-        }
-        let part = self.geometry.first_part(bytes.start..bytes.end.min(end));
-        let len = part.end - part.start;
-        let (source, len) =
-            self.lineage.as_ref().map_or((Source::Private, len), |lineage| lineage.locate(part.start, len));
-        let part = part.start..part.end.min(part.start + len.max(1));
-        let parent = match source {
-            Source::Zero => return (part, Home::Zero),
-            Source::Parent(index) => self.parents.get(index).and_then(Option::as_ref),
-            Source::Private => None,
-        };
-        let lease = parent.or(self.private.as_ref()).filter(|_| self.rules.landing().is_some());
-        let home = lease.map_or(Home::Uncached, |lease| Home::Line(self.line(lease, part.start)));
-        (part, home)
-    }
-
-    /// `bytes`, cut wherever the line or the home changes.
-    fn homes(&self, mut bytes: Range<u64>) -> impl Iterator<Item = (Range<u64>, Home)> {
-        std::iter::from_fn(move || {
-            let (part, home) = (!bytes.is_empty()).then(|| self.home_of(bytes.clone()))?;
-            bytes.start = part.end;
-            Some((part, home))
-        })
+    /// The owners that it may have lines of.
+    fn leases(&self) -> impl Iterator<Item = &Lease> {
+        self.private.iter().chain(self.parents.get().into_iter().flatten().flatten())
     }
 
     fn count_read(&self, len: usize) {
@@ -223,6 +196,7 @@ impl Inner {
             Level::L1 => traffic.l1_hit_bytes += len,
             Level::L2 => traffic.l2_hit_bytes += len,
         }
+        self.appetite.borrow_mut().note_hit(len);
         if key.owner().is_parent() {
             traffic.parent_hit_bytes += len;
         }

@@ -3,6 +3,7 @@
 use std::future::poll_fn;
 use std::ops::Range;
 use std::rc::Rc;
+use std::task::Poll;
 use std::time::Duration;
 
 use larder_io::{Buf, BufMut, Error, MAX_TRANSFER, Op, Result, check_range, timeout};
@@ -10,9 +11,10 @@ use larder_io::{Buf, BufMut, Error, MAX_TRANSFER, Op, Result, check_range, timeo
 use super::claim::Hit;
 use super::fetch::Fetch;
 use super::join::{Parts, join};
+use super::streams::Step;
 use super::{Home, Inner, Line, relative};
 use crate::geometry::Level;
-use crate::shard::Found;
+use crate::shard::{Found, Shard};
 
 /// How often a read looks in the cache before it goes straight to the origin, so that it cannot be starved.
 const ATTEMPTS: u8 = 4;
@@ -27,6 +29,9 @@ struct Plan<'a> {
     volume: &'a Rc<Inner>,
     bytes: Range<u64>,
     attempt: u8,
+    /// Only a first attempt counts as a use.
+    step: Option<Step>,
+    missed: bool,
     /// The answer, once some of it has been copied.
     answer: Option<BufMut>,
     ops: Parts<Op<'a, Result<Piece>>>,
@@ -61,11 +66,14 @@ impl<'a> Plan<'a> {
         }
     }
 
-    fn add_line(&mut self, line: Line, mut rest: Range<u64>) {
-        let (volume, next_attempt, rules) = (self.volume, self.attempt + 1, &self.volume.rules());
+    fn add_line(&mut self, mut line: Line, mut rest: Range<u64>) {
+        let (volume, next_attempt) = (self.volume, self.attempt + 1);
+        let before = self.step.map_or(0, |step| step.before);
+        line.rules.admits = line.rules.pins || volume.is_within_cutoff(before + rest.start - self.bytes.start);
+        let rules = &line.rules;
         let mut shard = volume.pool.shard(line.key);
-        if self.attempt == 0 {
-            shard.note_read(line.key, &volume.geometry.within(&rest), rules);
+        if let Some(step) = self.step {
+            volume.note_read(&mut shard, &line, &rest, step);
         }
         while !rest.is_empty() {
             let (blocks, found) = shard.look_up(line.key, volume.geometry.touched(&rest), rules);
@@ -77,11 +85,25 @@ impl<'a> Plan<'a> {
                     self.place_of(&part).copy_from_slice(&data[relative(&part, run.start)]);
                     volume.count_hit(Level::L1, line.key, &part);
                 }
-                Found::Disk(pin) => {
-                    self.add(part.clone(), volume.read_l2(Hit { volume, line, pin }, part, next_attempt))
+                Found::Disk(hold) => {
+                    self.add(part.clone(), volume.read_l2(Hit { volume, line, hold }, part, next_attempt))
                 }
-                Found::Busy => self.add(part.clone(), volume.read_after_fill(line, part, next_attempt)),
-                Found::Missing => self.add_fetch(volume.plan_fetch(&mut shard, line, part, rules)),
+                Found::Busy => match volume.arrived(&shard, line.key, &part) {
+                    Some(data) => {
+                        self.place_of(&part).copy_from_slice(&data);
+                        volume.count_hit(Level::L2, line.key, &part);
+                    }
+                    None => self.add(part.clone(), volume.read_after_fill(line, part, next_attempt)),
+                },
+                Found::Missing => {
+                    self.missed = true;
+                    self.add_fetch(volume.plan_fetch(
+                        &mut shard,
+                        line,
+                        part,
+                        before >= volume.geometry.line_size() / 4,
+                    ));
+                }
             }
         }
     }
@@ -89,13 +111,16 @@ impl<'a> Plan<'a> {
     fn add_all(&mut self) {
         let volume = self.volume;
         for (part, home) in volume.homes(self.bytes.clone()) {
-            match home {
-                Home::Line(line) if self.attempt < ATTEMPTS => self.add_line(line, part),
-                Home::Line(_) | Home::Uncached => self.add_fetch(Fetch::plain(part)),
-                Home::Zero => self.place_of(&part).fill(0),
+            match home.cached() {
+                Some(line) if self.attempt < ATTEMPTS => self.add_line(line, part),
+                None if matches!(home, Home::Zero) => self.place_of(&part).fill(0),
+                _ => self.add_fetch(Fetch::plain(part)),
             }
         }
         self.start_fetch();
+        if let Some(step) = self.step {
+            volume.read_ahead(step, &self.bytes, self.missed);
+        }
     }
 }
 
@@ -113,7 +138,17 @@ impl Inner {
 
     fn read_attempt<'a>(self: &'a Rc<Self>, bytes: Range<u64>, attempt: u8) -> Op<'a, Result<Buf>> {
         Op::new(async move {
-            let mut plan = Plan { volume: self, bytes, attempt, answer: None, ops: Parts::new(), fetch: None };
+            let step = (attempt == 0).then(|| self.read_streams.borrow_mut().follow(&bytes));
+            let mut plan = Plan {
+                volume: self,
+                bytes,
+                attempt,
+                step,
+                missed: false,
+                answer: None,
+                ops: Parts::new(),
+                fetch: None,
+            };
             plan.add_all();
             if plan.answer.is_none()
                 && let [only] = &mut plan.ops[..]
@@ -125,6 +160,16 @@ impl Inner {
             join(ops, copy).await?;
             Ok(plan.answer.unwrap_or_else(|| BufMut::new(0)).freeze())
         })
+    }
+
+    pub(super) fn note_read(&self, shard: &mut Shard, line: &Line, part: &Range<u64>, step: Step) {
+        let is_known = shard.note_read(line.key, self.continues(step, part), &line.rules);
+        self.appetite.borrow_mut().note_read(
+            line.key.line(),
+            &self.geometry.touched(part),
+            part.end - part.start,
+            is_known,
+        );
     }
 
     async fn read_l2(self: &Rc<Self>, hit: Hit<'_>, part: Range<u64>, next_attempt: u8) -> Result<Buf> {
@@ -140,7 +185,13 @@ impl Inner {
 
     async fn read_after_fill(self: &Rc<Self>, line: Line, part: Range<u64>, next_attempt: u8) -> Result<Buf> {
         let blocks = self.geometry.touched(&part);
-        let settled = poll_fn(|cx| self.pool.shard(line.key).poll_settled(cx, line.key, blocks.clone(), &self.rules()));
+        let settled = poll_fn(|cx| {
+            let mut shard = self.pool.shard(line.key);
+            match self.arrived(&shard, line.key, &part) {
+                Some(_) => Poll::Ready(()),
+                None => shard.poll_settled(cx, line.key, blocks.clone(), &line.rules),
+            }
+        });
         let attempt = timeout(PATIENCE, settled).await.map_or(ATTEMPTS, |()| next_attempt);
         self.read_attempt(part, attempt).await
     }

@@ -1,23 +1,29 @@
 //! Writes and erasures. Both empty the cached blocks first, so that no failure or crash leaves an old copy valid.
 
 use std::convert::Infallible;
+use std::future::poll_fn;
 use std::ops::Range;
+use std::pin::Pin;
 use std::rc::Rc;
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
-use futures_util::future;
-use larder_io::{Buf, Erase, Op, RangeGuard, Result, check_range, yield_now};
+use futures_util::FutureExt;
+use futures_util::future::{self, MaybeDone};
+use larder_io::{Buf, Erase, Op, RangeGuard, Result, check_range, now, sleep, yield_now};
 
 use super::Inner;
 use super::claim::{Cause, Claim};
-use super::join::{Parts, join};
+use super::join::join;
+use super::streams::Step;
 use crate::geometry::Key;
 use crate::pool::Lease;
+use crate::sync::spawn;
+
+type Claims = smallvec::SmallVec<[Claim; 2]>;
 
 /// How many lines an erasure empties before it lets other requests run.
 const LINES_PER_TURN: usize = 1024;
-/// Roughly how many slots can be scanned in the time that looking up one line takes.
-const SCAN_SPEEDUP: u64 = 8;
 
 impl Inner {
     /// Waits for earlier changes to the range. Returns the guard, and the part of the range that can be cached.
@@ -32,28 +38,62 @@ impl Inner {
         assert!(!self.lending.get(), "a volume was changed from within `lend`");
     }
 
+    /// Empties the blocks of a write, and claims those that a tier will keep.
+    fn claim_write(self: &Rc<Self>, mut rest: Range<u64>, step: Step) -> Claims {
+        let (mut claims, start) = (Claims::new(), rest.start);
+        while let Some(private) = self.private.as_ref().filter(|_| !rest.is_empty()) {
+            let (part, mut line) = self.line(private, rest.clone());
+            line.rules.admits = line.rules.pins || self.is_within_cutoff(step.before + part.start - start);
+            let (touched, covered) = (self.geometry.touched(&part), self.geometry.covered(&part));
+            let holds = self.pool.shard(line.key).begin_write(
+                line.key,
+                self.continues(step, &part),
+                touched,
+                covered,
+                &line.rules,
+            );
+            claims.extend(holds.0.into_iter().flatten().map(|hold| Claim::new(self, line, hold)));
+            rest.start = part.end;
+        }
+        claims
+    }
+
     pub(super) async fn write(self: &Rc<Self>, offset: u64, data: Buf) -> Result<()> {
         let (_turn, cacheable) = self.begin_change(offset, data.len() as u64).await?;
-        let mut staging = Parts::new();
-        if let Some(private) = &self.private {
-            for part in self.geometry.parts(cacheable) {
-                let (line, geometry) = (self.line(private, part.start), self.geometry);
-                let (bytes, touched, covered) =
-                    (geometry.within(&part), geometry.touched(&part), geometry.covered(&part));
-                let pins = self.pool.shard(line.key).begin_write(line.key, &bytes, touched, covered, &self.rules());
-                let claims = pins.0.into_iter().flatten().map(|pin| Claim::new(self, line, pin));
-                staging.extend(claims.map(|claim| Op::new(claim.stage(&data, offset))));
+        let step = self.write_streams.borrow_mut().follow(&(offset..offset + data.len() as u64));
+        let (on_disk, in_ram): (Claims, Claims) =
+            self.claim_write(cacheable, step).into_iter().partition(Claim::is_on_disk);
+        self.pool.note_demand();
+        let (began, delay) = (now(), self.gathering.delay(if on_disk.len() == 1 { self.claims.get() } else { 0 }));
+        let mut staging = future::maybe_done(Op::new(stage(on_disk, data.clone(), offset, delay)));
+        let mut writing = self.origin.write(offset, data.clone());
+        let written = poll_fn(|cx| {
+            let written = writing.poll_unpin(cx);
+            let _ = staging.poll_unpin(cx);
+            written
+        })
+        .await;
+        self.gathering.note_origin(now() - began);
+        self.note_unflushed();
+        let keep =
+            |claims: Claims, data: &Buf| claims.into_iter().for_each(|claim| claim.publish(data, offset, Cause::Write));
+        // The writer does not wait for a cache disk that is slower than the origin, unless too much is waiting for it.
+        let is_behind = matches!(staging, MaybeDone::Future(_));
+        match (written.is_ok() && is_behind).then(|| self.fill_budget.try_admit(data.len())).flatten() {
+            Some(permit) => {
+                let data = data.clone();
+                spawn(async move {
+                    staged(staging).await.into_iter().for_each(|claim| claim.publish(&data, offset, Cause::Write));
+                    drop(permit);
+                });
+            }
+            None => {
+                let staged = staged(staging).await;
+                written?;
+                keep(staged, &data);
             }
         }
-        let mut staged = smallvec::SmallVec::<[Claim; 4]>::new();
-        let gather = join(staging, |claim| {
-            staged.extend(claim);
-            Ok::<_, Infallible>(())
-        });
-        let (written, Ok(())) = future::join(self.origin.write(offset, data.clone()), gather).await;
-        self.note_unflushed();
-        written?;
-        staged.into_iter().for_each(|claim| claim.publish(&data, offset, Cause::Write));
+        keep(in_ram, &data);
         let mut traffic = self.traffic.borrow_mut();
         traffic.writes += 1;
         traffic.written_bytes += data.len() as u64;
@@ -95,9 +135,9 @@ impl Inner {
     async fn invalidate(&self, private: &Lease, bytes: Range<u64>) {
         let geometry = self.geometry;
         let whole_lines = bytes.start.div_ceil(geometry.line_size())..geometry.line_of(bytes.end);
-        let slots = self.pool.table.layout.lines.0.iter().sum::<usize>() as u64;
+
         let mut by_line = [bytes.clone(), 0..0];
-        if whole_lines.end.saturating_sub(whole_lines.start) > slots / SCAN_SPEEDUP {
+        if self.is_worth_a_scan(whole_lines.end.saturating_sub(whole_lines.start)) {
             self.pool.drop_lines(private.id, |line| whole_lines.contains(&line));
             by_line =
                 [bytes.start..geometry.line_start(whole_lines.start), geometry.line_start(whole_lines.end)..bytes.end];
@@ -111,4 +151,24 @@ impl Inner {
             }
         }
     }
+}
+
+/// Returns those of `claims` whose part of `data` is on L2.
+async fn stage(claims: Claims, data: Buf, offset: u64, delay: Duration) -> Claims {
+    if !delay.is_zero() {
+        sleep(delay).await;
+    }
+    let mut staged = Claims::new();
+    let staging = claims.into_iter().map(|claim| Op::new(claim.stage(&data, offset))).collect();
+    let Ok(()) = join(staging, |claim| {
+        staged.extend(claim);
+        Ok::<_, Infallible>(())
+    })
+    .await;
+    staged
+}
+
+async fn staged(mut staging: MaybeDone<Op<'static, Claims>>) -> Claims {
+    (&mut staging).await;
+    Pin::new(&mut staging).take_output().unwrap_or_default()
 }

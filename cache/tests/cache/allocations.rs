@@ -46,7 +46,7 @@ fn hits(l1: u64, l2: u64) -> (u64, u64, u64) {
         let l2 = Some(Rc::new(FileDisk::new(data).unwrap()) as Rc<dyn Disk>);
         let volume = Volume::open(
             &pool,
-            VolumeParts { modes: [None; 2], origin: tracked.clone(), lineage: Some(tracked), token: "c", l2 },
+            VolumeParts { tuning: Default::default(), origin: tracked.clone(), lineage: Some(tracked), token: "c", l2 },
         )
         .unwrap();
         let pass = async || {

@@ -37,6 +37,15 @@ pub fn slow(disk: &MemDisk, delay: Duration, serial: bool) {
     });
 }
 
+pub fn delay_reads(disk: &MemDisk, delay: Duration) {
+    disk.intercept(move |request| {
+        Op::new(async move {
+            sleep(delay * u32::from(request.kind == Kind::Read)).await;
+            Ok(())
+        })
+    });
+}
+
 pub struct Logged {
     pub rig: Rig,
     pub origin: Rc<MemDisk>,
@@ -82,7 +91,7 @@ impl Logged {
             on_disk = Some(disks(&log, &ledger, is_new, Some(outline.clone())).await);
         }
         let clean = Rc::into_inner(rig.volume(&origin, token)).unwrap();
-        let stack = Stack::open(&rig.pool, clean, in_ram, on_disk).await?;
+        let stack = Stack::open(clean, in_ram, on_disk).await?;
         Ok(Self { disk: stack.disk(), rig, origin, log, ledger, outline, token, stack })
     }
 

@@ -12,6 +12,7 @@ use larder_io::{FileDisk, block_on};
 use crate::rig::*;
 
 const MODES: [Mode; 4] = [Mode::ReadOnly, Mode::WriteAround, Mode::WriteThrough, Mode::Exclude];
+const EVICTIONS: [Eviction; 4] = [Eviction::Adaptive, Eviction::Lru, Eviction::Lfu, Eviction::Size];
 /// Ends within a block, which is never cached.
 const SIZE: u64 = 2 * MIB + 3 * 512;
 
@@ -19,9 +20,9 @@ fn random_config(rng: &mut Rng, l1_mode: Mode, l2_mode: Mode) -> Config {
     let mut config = config([0, MIB / 2, 4 * MIB][rng.usize(..3)], [0, MIB, 3 * MIB, 16 * MIB][rng.usize(..4)]);
     config.line_size = [BLOCK, 16 << 10, LINE, LINE, MIB][rng.usize(..5)];
     (config.l1.mode, config.l2.mode) = (l1_mode, l2_mode);
-    [config.l1.eviction, config.l2.eviction] =
-        [(); 2].map(|()| if rng.bool() { Eviction::Lru } else { Eviction::Adaptive });
+    [config.l1.eviction, config.l2.eviction] = [(); 2].map(|()| EVICTIONS[rng.usize(..4)]);
     config.promote_after_reads = rng.u8(1..=3);
+    config.read_ahead = rng.u64(..2) * MIB / 2;
     config.parent_limit = if rng.bool() { config.l2.size } else { config.l2.size / 2 };
     config
 }
@@ -92,7 +93,7 @@ fn clones_on_several_threads_match_their_byte_vectors_over_one_real_file() {
             let map = Rc::new(MemDisk::new(TrackedClone::map_size(SIZE)));
             let tracked = Rc::new(TrackedClone::create(copy.clone(), "image", map, &token).await.unwrap());
             let parts = VolumeParts {
-                modes: [None; 2],
+                tuning: Default::default(),
                 origin: tracked.clone(),
                 lineage: Some(tracked),
                 token: &token,

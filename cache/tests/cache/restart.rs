@@ -8,6 +8,7 @@ use larder_io::testing::{Kind, MemDisk};
 use larder_io::{Disk, block_on};
 use twox_hash::XxHash3_64;
 
+use crate::regions::Regions;
 use crate::rig::*;
 
 const SIZE: u64 = 2 * MIB;
@@ -56,30 +57,23 @@ fn starts_that_are_killed_before_they_are_on_record_keep_the_lines_and_revive_no
 
 #[test]
 fn a_kill_in_the_middle_of_a_write_leaves_no_stale_line() {
-    for reached_origin in [false, true] {
+    for (reached_origin, l1, fetched) in [(false, 4 * MIB, BLOCK), (true, 4 * MIB, 0), (true, 0, BLOCK)] {
         block_on(async {
-            let (rig, origin) = warm(config(4 * MIB, 8 * MIB)).await;
+            let (rig, origin) = warm(config(l1, 8 * MIB)).await;
             let _stuck = match reached_origin {
                 true => Gate::before(&rig.data, Kind::Write),
                 false => Gate::before(&origin, Kind::Write),
             };
-            assert_eq!(start_write(&rig.volume(&origin, "v"), BLOCK, BLOCK, 7).await.take(), None);
+            let written = start_write(&rig.volume(&origin, "v"), BLOCK, BLOCK, 7).await.take();
+            assert_eq!(written.is_some(), reached_origin);
             // The old process's tasks must not touch the new one's memory, so it goes on with copies of everything.
-            let memory = copy_of_memory(&rig.pool);
+            let memory = Regions::of(&rig.pool).into_memory();
             let [index, data, origin] =
                 [&rig.index, &rig.data, &origin].map(|disk| Rc::new(MemDisk::from(disk.contents())));
             let rig = Rig::open(rig.config, index, data, Some(memory), Some(rig.run)).await;
-            assert_eq!(sweep(&rig.volume(&origin, "v"), &origin).await, BLOCK);
+            assert_eq!(sweep(&rig.volume(&origin, "v"), &origin).await, fetched);
         });
     }
-}
-
-fn copy_of_memory(pool: &Pool) -> std::os::fd::OwnedFd {
-    use rustix::fs::{MemfdFlags, SealFlags, fcntl_add_seals, memfd_create};
-    let mut copy = std::fs::File::from(memfd_create("copy", MemfdFlags::ALLOW_SEALING).unwrap());
-    std::io::copy(&mut std::fs::File::from(pool.memory().try_clone_to_owned().unwrap()), &mut copy).unwrap();
-    fcntl_add_seals(&copy, SealFlags::SHRINK).unwrap();
-    copy.into()
 }
 
 #[test]

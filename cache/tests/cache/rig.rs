@@ -4,11 +4,8 @@ use std::cell::{Cell, RefCell};
 use std::os::fd::OwnedFd;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::time::Duration;
 
-use larder_cache::{
-    Config, Eviction, History, Mode, Pool, RunId, TierConfig, TrackedClone, Volume, VolumeParts, WriteBackConfig,
-};
+use larder_cache::{Config, History, Pool, RunId, Stack, TrackedClone, Tuning, Volume, VolumeParts};
 use larder_io::testing::{Kind, MemDisk, Request, random_bytes, read_all};
 use larder_io::{Buf, Disk, Event, Op, Result, spawn, yield_now};
 
@@ -16,18 +13,9 @@ pub const BLOCK: u64 = 4096;
 pub const LINE: u64 = 64 << 10;
 pub const MIB: u64 = 1 << 20;
 
+/// It fetches nothing ahead, so that what the origin is asked for can be foreseen.
 pub fn config(l1: u64, l2: u64) -> Config {
-    let write_back = WriteBackConfig { idle_delay: Duration::from_secs(5), max_age: Duration::from_secs(60) };
-    let tier = |size| TierConfig { size, mode: Mode::WriteThrough, eviction: Eviction::Adaptive, max_dirty: size / 2 };
-    Config {
-        line_size: LINE,
-        l1: tier(l1),
-        l2: tier(l2),
-        promote_after_reads: 2,
-        share_parents: true,
-        parent_limit: l2,
-        write_back,
-    }
+    Config { read_ahead: 0, ..Config::new(l1, l2) }
 }
 
 pub fn origin(seed: u64, size: u64) -> Rc<MemDisk> {
@@ -107,15 +95,40 @@ impl Rig {
     }
 
     pub fn volume(&self, origin: &Rc<MemDisk>, token: &str) -> Rc<Volume> {
-        let parts =
-            VolumeParts { modes: [None; 2], origin: origin.clone(), lineage: None, token, l2: Some(self.data.clone()) };
+        let parts = VolumeParts {
+            tuning: Default::default(),
+            origin: origin.clone(),
+            lineage: None,
+            token,
+            l2: Some(self.data.clone()),
+        };
         Rc::new(Volume::open(&self.pool, parts).unwrap())
+    }
+
+    /// With no logs.
+    pub async fn stack(&self, volume: Rc<Volume>, tuning: Tuning) -> Stack {
+        let stack = Stack::open(Rc::into_inner(volume).unwrap(), None, None).await.unwrap();
+        stack.tune(tuning, None);
+        stack
+    }
+
+    /// Changes the pool under I/O, and lets it give up what it no longer has room for.
+    pub async fn reconfigure(&self, config: Config) {
+        let (index_size, data_size) = config.l2_disk_sizes().unwrap();
+        self.index.tamper(|bytes| bytes.resize(bytes.len().max(index_size as usize), 0));
+        self.data.tamper(|bytes| bytes.resize(bytes.len().max(data_size as usize), 0));
+        self.pool.reconfigure(config, Some(&*self.index)).await.unwrap();
+        self.tend().await;
+    }
+
+    pub async fn tend(&self) {
+        self.pool.tend(Some(&*self.data)).await;
     }
 
     pub async fn clone_of(&self, parent: &str, copy: &Copy) -> Rc<Volume> {
         let tracked = copy.tracked(parent).await;
         let parts = VolumeParts {
-            modes: [None; 2],
+            tuning: Default::default(),
             origin: tracked.clone(),
             lineage: Some(tracked),
             token: &copy.name,

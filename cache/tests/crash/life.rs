@@ -7,12 +7,13 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use fastrand::Rng;
-use futures_util::future::{Either, select, try_join_all};
+use futures_util::future::{Either, join, select, try_join_all};
 use larder_cache::{Mode, Pool, RecoveryError, Stack};
 use larder_io::{Backend, Buf, Disk, Erase, Event, RangeLock, block_on_with, sleep, timeout};
 
 use crate::disk::{Role, SECTOR, World};
 use crate::machine::{MODES, Machine, SECTORS, config, pick};
+use crate::meddler::meddle;
 use crate::oracle::{IMAGE, Oracle, Verdict, Version, pattern, version_of};
 
 const CRASHES_IN_A_LIFE: usize = 12;
@@ -36,6 +37,8 @@ pub struct Life {
     machine: Machine,
     oracle: Oracle,
     modes: Cell<[Mode; 2]>,
+    /// Whether sizes, modes and rules change, between runs and within them.
+    is_meddled_with: bool,
     /// The newest version that each sector of the origin has had since the last power cut.
     newest: Rc<RefCell<Vec<Version>>>,
     regression: Rc<RefCell<Option<String>>>,
@@ -72,6 +75,7 @@ impl Life {
             world,
             oracle: Oracle::new(SECTORS),
             modes: Cell::new(modes),
+            is_meddled_with: seed % 3 == 2,
             newest: Rc::new(RefCell::new(vec![IMAGE; SECTORS])),
             regression: Rc::default(),
             at_rest: Cell::new(true),
@@ -157,7 +161,8 @@ impl Life {
     }
 
     async fn process(&self, is_last: bool) -> Verdict<Ending> {
-        let pool = self.machine.open_pool().await;
+        let config = if self.is_meddled_with { self.machine.some_config() } else { self.machine.config };
+        let pool = self.machine.open_pool(config).await;
         let stack = match self.machine.open_volume(&pool, self.modes.get()).await {
             Ok(stack) => stack,
             Err(RecoveryError::Damaged { .. }) if self.world.failed_a_sync.get() => return Ok(Ending::ReportedLoss),
@@ -177,7 +182,14 @@ impl Life {
         self.at_rest.set(false);
         let (writing, clients, flush_odds) = (RangeLock::new(), self.choose(&[1, 2, 4]), self.choose(&[2, 8, 40]));
         let requests = self.choose(&[4, 80, 80]);
-        try_join_all((0..clients).map(|_| self.client(&*disk, &writing, requests / clients, flush_odds))).await?;
+        let is_over = Cell::new(!self.is_meddled_with);
+        let clients = async {
+            let outcome =
+                try_join_all((0..clients).map(|_| self.client(&*disk, &writing, requests / clients, flush_odds))).await;
+            is_over.set(true);
+            outcome
+        };
+        join(clients, meddle(&self.machine, &pool, &stack, &is_over)).await.0?;
 
         // A clean stop, and the crash that follows it or falls within it.
         self.world.failing.take();

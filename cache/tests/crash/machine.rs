@@ -18,7 +18,7 @@ use crate::disk::{Role, SECTOR, SimDisk, World};
 use crate::oracle::{IMAGE, pattern};
 
 pub const SECTORS: usize = 640;
-const SIZE: u64 = (SECTORS * SECTOR) as u64;
+pub const SIZE: u64 = (SECTORS * SECTOR) as u64;
 pub const MODES: [Mode; 5] = [Mode::ReadOnly, Mode::WriteAround, Mode::WriteThrough, Mode::WriteBack, Mode::Exclude];
 const KEY: u64 = 0x5eed;
 const LOG_SIZE: usize = 24 << 20;
@@ -29,8 +29,10 @@ pub fn pick<T: Copy>(rng: &mut Rng, choices: &[T]) -> T {
 
 pub fn config(rng: &mut Rng, l1_mode: Mode, l2_mode: Mode) -> Config {
     let mut tier = |mode| {
-        let (size, eviction) =
-            (pick(rng, &[128 << 10, 1 << 20, 4 << 20]), pick(rng, &[Eviction::Adaptive, Eviction::Lru]));
+        let (size, eviction) = (
+            pick(rng, &[128 << 10, 1 << 20, 4 << 20]),
+            pick(rng, &[Eviction::Adaptive, Eviction::Lru, Eviction::Lfu, Eviction::Size]),
+        );
         TierConfig { size, mode, eviction, max_dirty: size / pick(rng, &[1, 2, 2]) }
     };
     let (l1, l2) = (tier(l1_mode), tier(l2_mode));
@@ -44,11 +46,14 @@ pub fn config(rng: &mut Rng, l1_mode: Mode, l2_mode: Mode) -> Config {
         share_parents: true,
         parent_limit: l2.size,
         write_back: WriteBackConfig { idle_delay, max_age },
+        read_ahead: pick(rng, &[0, 128 << 10]),
+        low_watermark: pick(rng, &[60, 100]),
+        ..Config::new(0, 0)
     }
 }
 
 pub struct Machine {
-    world: Rc<World>,
+    pub world: Rc<World>,
     pub config: Config,
     pub origin: Rc<SimDisk>,
     map: Option<Rc<SimDisk>>,
@@ -96,11 +101,11 @@ impl Machine {
         }
     }
 
-    pub async fn open_pool(&self) -> Arc<Pool> {
+    pub async fn open_pool(&self, config: Config) -> Arc<Pool> {
         let previous = self.runs.replace(self.runs.get() + 1);
         let memory = self.memory.borrow().as_ref().map(|fd| fd.try_clone().unwrap());
         let history = History { memory, previous: Some(RunId(previous)), current: RunId(previous + 1) };
-        let pool = Pool::open(self.config, Some(&*self.index), history).await.unwrap();
+        let pool = Pool::open(config, Some(&*self.index), history).await.unwrap();
         self.memory.replace(Some(pool.memory().try_clone_to_owned().unwrap()));
         pool
     }
@@ -111,27 +116,44 @@ impl Machine {
             lineage: None,
             token: "volume",
             l2: Some(self.data.clone()),
-            modes: modes.map(Some),
+            tuning: larder_cache::Tuning::of_modes(modes.map(Some)),
         };
         if let Some(map) = &self.map {
             let tracked = Rc::new(TrackedClone::open(self.origin.clone(), "image", map.clone(), "map", SIZE).await);
             parts.lineage = Some(tracked.clone());
             parts.origin = tracked;
         }
-        if modes[0] == Mode::WriteBack && self.ram.borrow().is_none() {
+        let on_disk = modes[1] == Mode::WriteBack || LogDisks::may_be_dirty(&*self.ledger, KEY).await;
+        let (in_ram, on_disk) = self.logs([modes[0] == Mode::WriteBack, on_disk]).await?;
+        Stack::open(Volume::open(pool, parts).unwrap(), in_ram, on_disk).await
+    }
+
+    /// The logs that are `wanted`, and the one in RAM if it is there already.
+    pub async fn logs(&self, wanted: [bool; 2]) -> Result<(Option<LogDisks>, Option<LogDisks>), RecoveryError> {
+        if wanted[0] && self.ram.borrow().is_none() {
             let ram = SimDisk::new(&self.world, Role::Ram, vec![0; LOG_SIZE]);
             LogDisks::format(&*ram, KEY).await?;
             self.ram.replace(Some(ram));
         }
         let in_ram =
             self.ram.borrow().clone().map(|ram| LogDisks { log: ram.clone(), ledger: ram, key: KEY, outline: None });
-        let has_log = modes[1] == Mode::WriteBack || LogDisks::may_be_dirty(&*self.ledger, KEY).await;
         // A process that can't reach its keeper leaves the next one an outline that is out of date.
         let outline = (self.world.rng.borrow_mut().u8(..6) > 0)
             .then(|| self.outline.borrow_mut().get_or_insert_with(|| Rc::new(Outline::new().unwrap())).clone());
-        let on_disk =
-            has_log.then(|| LogDisks { log: self.log.clone(), ledger: self.ledger.clone(), key: KEY, outline });
-        Stack::open(pool, Volume::open(pool, parts).unwrap(), in_ram, on_disk).await
+        Ok((
+            in_ram,
+            wanted[1].then(|| LogDisks { log: self.log.clone(), ledger: self.ledger.clone(), key: KEY, outline }),
+        ))
+    }
+
+    /// The configuration, now and then with smaller tiers.
+    pub fn some_config(&self) -> Config {
+        let mut config = self.config;
+        for tier in [&mut config.l1, &mut config.l2] {
+            let quarters = pick(&mut self.world.rng.borrow_mut(), &[0, 1, 2, 4, 4, 4, 4, 4]);
+            (tier.size, tier.max_dirty) = (tier.size / 4 * quarters, tier.max_dirty / 4 * quarters);
+        }
+        config
     }
 
     /// A new clone of the same image, if the volume is one.
@@ -145,7 +167,7 @@ impl Machine {
             lineage: Some(tracked),
             token: "sibling",
             l2: Some(self.data.clone()),
-            modes: [None; 2],
+            tuning: Default::default(),
         };
         Volume::open(pool, parts).ok()
     }

@@ -6,6 +6,7 @@
 mod disk;
 mod life;
 mod machine;
+mod meddler;
 mod oracle;
 
 use disk::Role;

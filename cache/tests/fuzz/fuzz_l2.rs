@@ -5,11 +5,12 @@ use std::rc::Rc;
 
 use larder_cache::{Config, OpenError, RunId, Volume, check_format};
 use larder_io::testing::{Endian, MemDisk, Mutator, fuzz, read_all};
-use rustix::fs::{SealFlags, fcntl_add_seals};
+
 use twox_hash::XxHash3_64;
 
+use crate::regions::Regions;
 use crate::rig::*;
-use crate::{bytes_of, memory_of, simulate};
+use crate::simulate;
 
 const SMALL_LINE: u64 = 2 * BLOCK;
 const SIZE: u64 = 16 * SMALL_LINE;
@@ -19,8 +20,8 @@ const HEADER: [usize; 7] = [8, 4, 4, 8, 8, 8, 8];
 const OWNERS: usize = BLOCK as usize;
 const OWNER: [usize; 4] = [4, 4, 1, 119];
 const L2_RECORDS: usize = OWNERS + 8192 * 128;
-/// In memory only.
-const L1_RECORDS: usize = L2_RECORDS + (64 << 10);
+/// In the second region of memory.
+const L1_RECORDS: usize = 8192 * 4;
 /// The line, the owner, and two marks.
 const RECORD: [usize; 4] = [6, 2, 4, 4];
 
@@ -81,7 +82,7 @@ struct Remains {
     images: [Vec<u8>; 3],
     index: Vec<u8>,
     data: Vec<u8>,
-    memory: Vec<u8>,
+    memory: Regions,
 }
 
 impl Remains {
@@ -89,9 +90,13 @@ impl Remains {
         let (rig, images) = (Rig::new(small()).await, [1, 2, 3].map(|seed| origin(seed, SIZE).contents()));
         Tenants::new(&images).await.sweep(&rig).await;
         rig.pool.close(&*rig.index, &*rig.data).await.unwrap();
-        let memory = bytes_of(rig.pool.memory());
-        let in_use = |at: usize| memory[at..at + 16] != [0; 16];
-        assert!([OWNERS, L2_RECORDS, L1_RECORDS].into_iter().all(|at| in_use(at) && !in_use(at - 32)));
+        let memory = Regions::of(&rig.pool);
+        let in_use = |region: usize, at: usize| memory.bytes[region][at..at + 16] != [0; 16];
+        assert!(
+            [(0, OWNERS), (0, L2_RECORDS), (1, L1_RECORDS)]
+                .into_iter()
+                .all(|(region, at)| in_use(region, at) && !in_use(region, at - 32))
+        );
         Self { images, index: rig.index.contents(), data: rig.data.contents(), memory }
     }
 
@@ -148,18 +153,17 @@ fn no_table_in_memory_stops_the_next_run() {
         let (mut memory, in_l1) = (remains.memory.clone(), mutator.bool());
         for _ in 0..mutator.usize(1..12) {
             match mutator.u8(..16) {
-                0 => harm_header(mutator, &mut memory),
-                1..4 if in_l1 => harm_one_of(mutator, &mut memory[OWNERS..], 5, &OWNER),
-                4..12 if in_l1 => harm_one_of(mutator, &mut memory[L1_RECORDS..], LINES, &RECORD),
-                _ => harm_one_of(mutator, &mut memory[L2_RECORDS..], LINES, &RECORD),
+                0 => harm_header(mutator, &mut memory.bytes[0]),
+                1..4 if in_l1 => harm_one_of(mutator, &mut memory.bytes[0][OWNERS..], 5, &OWNER),
+                4..12 if in_l1 => harm_one_of(mutator, &mut memory.bytes[1][L1_RECORDS..], LINES, &RECORD),
+                _ => harm_one_of(mutator, &mut memory.bytes[0][L2_RECORDS..], LINES, &RECORD),
             }
         }
         if mutator.one_in(20) {
-            memory.truncate(mutator.usize(..memory.len()));
+            memory.file_size = mutator.u64(..memory.file_size);
         }
         simulate(async {
-            let (index, data, memory) = (remains.index.clone(), remains.data.clone(), memory_of(&memory));
-            fcntl_add_seals(&memory, SealFlags::SHRINK).unwrap();
+            let (index, data, memory) = (remains.index.clone(), remains.data.clone(), memory.into_memory());
             let (rig, tenants) = remains.resume(small(), index, data, Some(memory)).await;
             if !in_l1 {
                 return check(mutator, rig, &tenants).await;

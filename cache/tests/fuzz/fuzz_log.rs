@@ -46,7 +46,7 @@ impl Machine {
     async fn boot(&self, rig: &Rig) -> Result<Stack, RecoveryError> {
         let disks =
             LogDisks { log: self.log.clone(), ledger: self.ledger.clone(), key: KEY, outline: self.outline.clone() };
-        Stack::open(&rig.pool, Rc::into_inner(rig.volume(&self.origin, "v")).unwrap(), None, Some(disks)).await
+        Stack::open(Rc::into_inner(rig.volume(&self.origin, "v")).unwrap(), None, Some(disks)).await
     }
 }
 

@@ -9,6 +9,8 @@ mod fuzz_map;
 #[allow(dead_code)]
 #[path = "../../src/geometry.rs"]
 mod geometry;
+#[path = "../cache/regions.rs"]
+mod regions;
 #[allow(dead_code)]
 #[path = "../cache/rig.rs"]
 mod rig;
@@ -44,7 +46,7 @@ fn bytes_of(memory: BorrowedFd<'_>) -> Vec<u8> {
 }
 
 fn memory_of(bytes: &[u8]) -> OwnedFd {
-    let memory = File::from(memfd_create("copy", MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING).unwrap());
+    let memory = File::from(memfd_create("copy", MemfdFlags::CLOEXEC).unwrap());
     memory.write_all_at(bytes, 0).unwrap();
     memory.into()
 }

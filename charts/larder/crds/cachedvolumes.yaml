@@ -272,9 +272,7 @@ spec:
                 nullable: true
                 properties:
                   l1Mode:
-                    description: >-
-                      The mode of L1 that the engine is asked for. It stays for as long as this owner
-                      does.
+                    description: The volume's mode in L1, or `WriteBack` if any part of it may be dirty there.
                     enum:
                     - WriteThrough
                     - WriteBack
@@ -319,6 +317,30 @@ spec:
                   stagingPath:
                     description: Where the kubelet has the volume staged.
                     type: string
+                  wishes:
+                    description: >-
+                      What the claim asks for. The node copies it when it takes the volume, and the
+                      controller after each edit.
+                    nullable: true
+                    properties:
+                      annotations:
+                        additionalProperties:
+                          type: string
+                        description: The claim's annotations that are meant for Larder.
+                        type: object
+                      labels:
+                        additionalProperties:
+                          type: string
+                        description: The claim's labels, which rules match.
+                        type: object
+                    type: object
+                  writeBackGrants:
+                    default: 0
+                    description: >-
+                      Counts the times that the engine has been allowed write-back since the volume
+                      was attached.
+                    format: int64
+                    type: integer
                 required:
                 - node
                 - nodeUid
@@ -376,6 +398,11 @@ spec:
                 description: How writes are cached, or `Uncached`. Absent while no node has the volume.
                 nullable: true
                 type: string
+              pinShortfallBytes:
+                description: How much of the volume is to be pinned and finds no room.
+                format: int64
+                nullable: true
+                type: integer
               problem:
                 description: What is wrong with the volume now.
                 nullable: true

@@ -58,6 +58,7 @@ spec:
               allowedNamespaces: []
               claimLimits:
                 allowWriteBack: false
+                maxPinned: "0"
               l1:
                 eviction: Adaptive
                 mode: WriteThrough
@@ -65,6 +66,9 @@ spec:
                 size: 256Mi
               l2:
                 eviction: Adaptive
+                lowWatermark: 95
+                minFree: 200Mi
+                minResidency: 0s
                 mode: WriteThrough
                 path: /var/lib/larder/cache
                 size: 5%
@@ -73,6 +77,29 @@ spec:
               parentCache:
                 enabled: true
                 maxSize: 100%
+                qos:
+                  bytesPerSecond:
+                    burst: "0"
+                    burstSeconds: 1
+                    limit: "0"
+                  iops:
+                    burst: 0
+                    burstSeconds: 1
+                    limit: 0
+                  tick: 50ms
+                watermark: 90
+              qos:
+                bytesPerSecond:
+                  burst: "0"
+                  burstSeconds: 1
+                  limit: "0"
+                iops:
+                  burst: 0
+                  burstSeconds: 1
+                  limit: 0
+                tick: 50ms
+              rules: []
+              sequentialCutoff: "0"
               tolerations: []
               writeBack:
                 idleDelay: 5s
@@ -96,6 +123,7 @@ spec:
               claimLimits:
                 default:
                   allowWriteBack: false
+                  maxPinned: "0"
                 description: What a claim's annotations may ask for beyond the policy.
                 properties:
                   allowWriteBack:
@@ -104,6 +132,18 @@ spec:
                       Whether a claim may ask for `WriteBack` on a tier that the policy gives another
                       mode.
                     type: boolean
+                  maxPinned:
+                    default: "0"
+                    description: The largest volume that a claim may pin. 0 lets none.
+                    maxLength: 24
+                    x-kubernetes-int-or-string: true
+                    x-kubernetes-validations:
+                    - message: >-
+                        must be a quantity with a unit such as Mi or Gi (32Mi, not 32MB or 32m), and
+                        not negative
+                      rule: "type(self) == int ? self >= 0 : self.matches('^[+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([KMGTPE]i|[kMGTPE]|[eE][-+]?[0-9]{1,2})?$')"
+                    - message: must be at most 64Ti
+                      rule: "!(type(self) == int || !self.matches('[eE].?[0-9]{3}') && isQuantity(self)) || !(type(self) == int ? quantity('0').add(int(self)) : quantity(self)).isGreaterThan(quantity('64Ti'))"
                 type: object
               l1:
                 default:
@@ -119,6 +159,8 @@ spec:
                     enum:
                     - Adaptive
                     - LRU
+                    - LFU
+                    - Size
                     type: string
                   mode:
                     default: WriteThrough
@@ -143,7 +185,6 @@ spec:
                     default: 256Mi
                     description: RAM on each node, from one line to 4Ti. 0 turns the tier off.
                     maxLength: 24
-                    nullable: false
                     x-kubernetes-int-or-string: true
                     x-kubernetes-validations:
                     - message: >-
@@ -156,6 +197,9 @@ spec:
               l2:
                 default:
                   eviction: Adaptive
+                  lowWatermark: 95
+                  minFree: 200Mi
+                  minResidency: 0s
                   mode: WriteThrough
                   path: /var/lib/larder/cache
                   size: 5%
@@ -167,7 +211,42 @@ spec:
                     enum:
                     - Adaptive
                     - LRU
+                    - LFU
+                    - Size
                     type: string
+                  lowWatermark:
+                    default: 95
+                    description: >-
+                      Once the tier is full, lines are evicted in the background down to this
+                      percentage of it, from 1 to 100.
+                    format: int32
+                    maximum: 100.0
+                    minimum: 1.0
+                    type: integer
+                  minFree:
+                    default: 200Mi
+                    description: The tier gives space back while the disk has less than this left.
+                    maxLength: 24
+                    x-kubernetes-int-or-string: true
+                    x-kubernetes-validations:
+                    - message: >-
+                        must be a quantity with a unit such as Mi or Gi (32Mi, not 32MB or 32m), and
+                        not negative
+                      rule: "type(self) == int ? self >= 0 : self.matches('^[+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([KMGTPE]i|[kMGTPE]|[eE][-+]?[0-9]{1,2})?$')"
+                    - message: must be at most 64Ti
+                      rule: "!(type(self) == int || !self.matches('[eE].?[0-9]{3}') && isQuantity(self)) || !(type(self) == int ? quantity('0').add(int(self)) : quantity(self)).isGreaterThan(quantity('64Ti'))"
+                  minResidency:
+                    default: 0s
+                    description: "Nothing that was used this recently is evicted: new lines stay out instead. From 0s to 720h."
+                    maxLength: 40
+                    type: string
+                    x-kubernetes-validations:
+                    - message: >-
+                        must be a time from 0s to 720h, in whole numbers with ms, s, m or h, such as 5s
+                        or 1m30s
+                      rule: >-
+                        self.matches('^([0-9]{1,8}(ms|s|m|h)){1,4}$') && duration(self) >=
+                        duration('0s') && duration(self) <= duration('720h')
                   mode:
                     default: WriteThrough
                     description: What reads and writes do to this tier.
@@ -198,7 +277,6 @@ spec:
                       Disk space on each node, from one line to 64Ti, or a whole percentage of that disk (then at least 1Gi). 0 turns
                       the tier off.
                     maxLength: 24
-                    nullable: false
                     x-kubernetes-int-or-string: true
                     x-kubernetes-validations:
                     - message: >-
@@ -212,7 +290,6 @@ spec:
                 default: 64Ki
                 description: "The unit of caching: a power of two from 4Ki to 1Mi. It cannot change later."
                 maxLength: 24
-                nullable: false
                 x-kubernetes-int-or-string: true
                 x-kubernetes-validations:
                 - message: must be a power of two from 4Ki to 1Mi, such as 64Ki
@@ -237,6 +314,17 @@ spec:
                 default:
                   enabled: true
                   maxSize: 100%
+                  qos:
+                    bytesPerSecond:
+                      burst: "0"
+                      burstSeconds: 1
+                      limit: "0"
+                    iops:
+                      burst: 0
+                      burstSeconds: 1
+                      limit: 0
+                    tick: 50ms
+                  watermark: 90
                 description: The one copy of a snapshot's data that all its clones read.
                 properties:
                   enabled:
@@ -247,7 +335,6 @@ spec:
                     default: 100%
                     description: "The most L2 that parents may hold: a quantity, or a whole percentage of the pool's L2."
                     maxLength: 24
-                    nullable: false
                     x-kubernetes-int-or-string: true
                     x-kubernetes-validations:
                     - message: >-
@@ -256,7 +343,518 @@ spec:
                       rule: "type(self) == int ? self >= 0 : self.matches('^[+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([KMGTPE]i|[kMGTPE]|[eE][-+]?[0-9]{1,2})?$') || self.matches('^(100|0?[0-9]{1,2})%$')"
                     - message: must be at most 64Ti
                       rule: "!(type(self) == int || !self.matches('[eE].?[0-9]{3}') && isQuantity(self)) || !(type(self) == int ? quantity('0').add(int(self)) : quantity(self)).isGreaterThan(quantity('64Ti'))"
+                  qos:
+                    default:
+                      bytesPerSecond:
+                        burst: "0"
+                        burstSeconds: 1
+                        limit: "0"
+                      iops:
+                        burst: 0
+                        burstSeconds: 1
+                        limit: 0
+                      tick: 50ms
+                    description: Limits for all the reads that the parent cache serves, together.
+                    properties:
+                      bytesPerSecond:
+                        default:
+                          burst: "0"
+                          burstSeconds: 1
+                          limit: "0"
+                        description: The limit on bytes.
+                        properties:
+                          burst:
+                            default: "0"
+                            description: A higher rate that is allowed after a quiet time. 0 means none.
+                            maxLength: 24
+                            x-kubernetes-int-or-string: true
+                            x-kubernetes-validations:
+                            - message: >-
+                                must be a quantity with a unit such as Mi or Gi (32Mi, not 32MB or 32m), and
+                                not negative
+                              rule: "type(self) == int ? self >= 0 : self.matches('^[+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([KMGTPE]i|[kMGTPE]|[eE][-+]?[0-9]{1,2})?$')"
+                            - message: must be at most 1Ti
+                              rule: "!(type(self) == int || !self.matches('[eE].?[0-9]{3}') && isQuantity(self)) || !(type(self) == int ? quantity('0').add(int(self)) : quantity(self)).isGreaterThan(quantity('1Ti'))"
+                          burstSeconds:
+                            default: 1
+                            description: How long a burst lasts, from 1 to 86400.
+                            format: int64
+                            maximum: 86400.0
+                            minimum: 1.0
+                            type: integer
+                          limit:
+                            default: "0"
+                            description: Bytes read and written in a second, as a quantity. 0 means no limit.
+                            maxLength: 24
+                            x-kubernetes-int-or-string: true
+                            x-kubernetes-validations:
+                            - message: >-
+                                must be a quantity with a unit such as Mi or Gi (32Mi, not 32MB or 32m), and
+                                not negative
+                              rule: "type(self) == int ? self >= 0 : self.matches('^[+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([KMGTPE]i|[kMGTPE]|[eE][-+]?[0-9]{1,2})?$')"
+                            - message: must be at most 1Ti
+                              rule: "!(type(self) == int || !self.matches('[eE].?[0-9]{3}') && isQuantity(self)) || !(type(self) == int ? quantity('0').add(int(self)) : quantity(self)).isGreaterThan(quantity('1Ti'))"
+                        type: object
+                        x-kubernetes-validations:
+                        - fieldPath: .burst
+                          message: must be 0, or at least the limit, which must then be set
+                          rule: "!(type(self.limit) == int || !self.limit.matches('[eE].?[0-9]{3}') && isQuantity(self.limit)) || !(type(self.burst) == int || !self.burst.matches('[eE].?[0-9]{3}') && isQuantity(self.burst)) || !(type(self.burst) == int ? quantity('0').add(int(self.burst)) : quantity(self.burst)).isGreaterThan(quantity('0')) || (type(self.limit) == int ? quantity('0').add(int(self.limit)) : quantity(self.limit)).isGreaterThan(quantity('0')) && !(type(self.burst) == int ? quantity('0').add(int(self.burst)) : quantity(self.burst)).isLessThan((type(self.limit) == int ? quantity('0').add(int(self.limit)) : quantity(self.limit)))"
+                      iops:
+                        default:
+                          burst: 0
+                          burstSeconds: 1
+                          limit: 0
+                        description: The limit on requests.
+                        properties:
+                          burst:
+                            default: 0
+                            description: A higher rate that is allowed after a quiet time. 0 means none.
+                            format: int64
+                            maximum: 1000000000.0
+                            minimum: 0.0
+                            type: integer
+                          burstSeconds:
+                            default: 1
+                            description: How long a burst lasts, from 1 to 86400.
+                            format: int64
+                            maximum: 86400.0
+                            minimum: 1.0
+                            type: integer
+                          limit:
+                            default: 0
+                            description: Reads and writes in a second. 0 means no limit.
+                            format: int64
+                            maximum: 1000000000.0
+                            minimum: 0.0
+                            type: integer
+                        type: object
+                        x-kubernetes-validations:
+                        - fieldPath: .burst
+                          message: must be 0, or at least the limit, which must then be set
+                          rule: self.burst == 0 || self.limit > 0 && self.burst >= self.limit
+                      tick:
+                        default: 50ms
+                        description: How often requests that wait are let through, from 1ms to 1s.
+                        maxLength: 40
+                        type: string
+                        x-kubernetes-validations:
+                        - message: >-
+                            must be a time from 1ms to 1s, in whole numbers with ms, s, m or h, such as 5s
+                            or 1m30s
+                          rule: >-
+                            self.matches('^([0-9]{1,8}(ms|s|m|h)){1,4}$') && duration(self) >=
+                            duration('1ms') && duration(self) <= duration('1s')
+                    type: object
+                  watermark:
+                    default: 90
+                    description: >-
+                      Cold lines of parents are evicted from this percentage of `maxSize`, from 1 to
+                      100.
+                    format: int32
+                    maximum: 100.0
+                    minimum: 1.0
+                    type: integer
                 type: object
+              qos:
+                default:
+                  bytesPerSecond:
+                    burst: "0"
+                    burstSeconds: 1
+                    limit: "0"
+                  iops:
+                    burst: 0
+                    burstSeconds: 1
+                    limit: 0
+                  tick: 50ms
+                description: Limits for each volume.
+                properties:
+                  bytesPerSecond:
+                    default:
+                      burst: "0"
+                      burstSeconds: 1
+                      limit: "0"
+                    description: The limit on bytes.
+                    properties:
+                      burst:
+                        default: "0"
+                        description: A higher rate that is allowed after a quiet time. 0 means none.
+                        maxLength: 24
+                        x-kubernetes-int-or-string: true
+                        x-kubernetes-validations:
+                        - message: >-
+                            must be a quantity with a unit such as Mi or Gi (32Mi, not 32MB or 32m), and
+                            not negative
+                          rule: "type(self) == int ? self >= 0 : self.matches('^[+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([KMGTPE]i|[kMGTPE]|[eE][-+]?[0-9]{1,2})?$')"
+                        - message: must be at most 1Ti
+                          rule: "!(type(self) == int || !self.matches('[eE].?[0-9]{3}') && isQuantity(self)) || !(type(self) == int ? quantity('0').add(int(self)) : quantity(self)).isGreaterThan(quantity('1Ti'))"
+                      burstSeconds:
+                        default: 1
+                        description: How long a burst lasts, from 1 to 86400.
+                        format: int64
+                        maximum: 86400.0
+                        minimum: 1.0
+                        type: integer
+                      limit:
+                        default: "0"
+                        description: Bytes read and written in a second, as a quantity. 0 means no limit.
+                        maxLength: 24
+                        x-kubernetes-int-or-string: true
+                        x-kubernetes-validations:
+                        - message: >-
+                            must be a quantity with a unit such as Mi or Gi (32Mi, not 32MB or 32m), and
+                            not negative
+                          rule: "type(self) == int ? self >= 0 : self.matches('^[+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([KMGTPE]i|[kMGTPE]|[eE][-+]?[0-9]{1,2})?$')"
+                        - message: must be at most 1Ti
+                          rule: "!(type(self) == int || !self.matches('[eE].?[0-9]{3}') && isQuantity(self)) || !(type(self) == int ? quantity('0').add(int(self)) : quantity(self)).isGreaterThan(quantity('1Ti'))"
+                    type: object
+                    x-kubernetes-validations:
+                    - fieldPath: .burst
+                      message: must be 0, or at least the limit, which must then be set
+                      rule: "!(type(self.limit) == int || !self.limit.matches('[eE].?[0-9]{3}') && isQuantity(self.limit)) || !(type(self.burst) == int || !self.burst.matches('[eE].?[0-9]{3}') && isQuantity(self.burst)) || !(type(self.burst) == int ? quantity('0').add(int(self.burst)) : quantity(self.burst)).isGreaterThan(quantity('0')) || (type(self.limit) == int ? quantity('0').add(int(self.limit)) : quantity(self.limit)).isGreaterThan(quantity('0')) && !(type(self.burst) == int ? quantity('0').add(int(self.burst)) : quantity(self.burst)).isLessThan((type(self.limit) == int ? quantity('0').add(int(self.limit)) : quantity(self.limit)))"
+                  iops:
+                    default:
+                      burst: 0
+                      burstSeconds: 1
+                      limit: 0
+                    description: The limit on requests.
+                    properties:
+                      burst:
+                        default: 0
+                        description: A higher rate that is allowed after a quiet time. 0 means none.
+                        format: int64
+                        maximum: 1000000000.0
+                        minimum: 0.0
+                        type: integer
+                      burstSeconds:
+                        default: 1
+                        description: How long a burst lasts, from 1 to 86400.
+                        format: int64
+                        maximum: 86400.0
+                        minimum: 1.0
+                        type: integer
+                      limit:
+                        default: 0
+                        description: Reads and writes in a second. 0 means no limit.
+                        format: int64
+                        maximum: 1000000000.0
+                        minimum: 0.0
+                        type: integer
+                    type: object
+                    x-kubernetes-validations:
+                    - fieldPath: .burst
+                      message: must be 0, or at least the limit, which must then be set
+                      rule: self.burst == 0 || self.limit > 0 && self.burst >= self.limit
+                  tick:
+                    default: 50ms
+                    description: How often requests that wait are let through, from 1ms to 1s.
+                    maxLength: 40
+                    type: string
+                    x-kubernetes-validations:
+                    - message: >-
+                        must be a time from 1ms to 1s, in whole numbers with ms, s, m or h, such as 5s
+                        or 1m30s
+                      rule: >-
+                        self.matches('^([0-9]{1,8}(ms|s|m|h)){1,4}$') && duration(self) >=
+                        duration('1ms') && duration(self) <= duration('1s')
+                type: object
+              rules:
+                default: []
+                description: Other treatment for some volumes or files. The first rule that matches wins.
+                items:
+                  properties:
+                    l1:
+                      description: What differs in RAM.
+                      properties:
+                        eviction:
+                          description: In place of the policy's eviction for this tier.
+                          enum:
+                          - Adaptive
+                          - LRU
+                          - LFU
+                          - Size
+                          type: string
+                        mode:
+                          description: In place of the policy's mode for this tier.
+                          enum:
+                          - WriteThrough
+                          - WriteBack
+                          - WriteAround
+                          - ReadOnly
+                          - Exclude
+                          type: string
+                      type: object
+                    l2:
+                      description: What differs on the node's disk.
+                      properties:
+                        eviction:
+                          description: In place of the policy's eviction for this tier.
+                          enum:
+                          - Adaptive
+                          - LRU
+                          - LFU
+                          - Size
+                          type: string
+                        mode:
+                          description: In place of the policy's mode for this tier.
+                          enum:
+                          - WriteThrough
+                          - WriteBack
+                          - WriteAround
+                          - ReadOnly
+                          - Exclude
+                          type: string
+                      type: object
+                    match:
+                      default: {}
+                      description: >-
+                        What the rule applies to. Every condition that is set must hold, and a list
+                        holds if any of its items does.
+                      properties:
+                        claimLabels:
+                          additionalProperties:
+                            maxLength: 63
+                            type: string
+                            x-kubernetes-validations:
+                            - message: "must be a label's value: letters and digits, with '-', '_' and '.' between them"
+                              rule: self.matches('^([A-Za-z0-9]([-A-Za-z0-9_.]*[A-Za-z0-9])?)?$')
+                          description: Labels that the claim must all have.
+                          maxProperties: 16
+                          type: object
+                          x-kubernetes-validations:
+                          - message: every key must be a label's name, such as disk or example.com/disk
+                            rule: self.all(key, !format.qualifiedName().validate(key).hasValue())
+                        claimNames:
+                          description: >-
+                            The claim's name, in the same way. Outside Kubernetes, the name given to
+                            `attach`.
+                          items:
+                            maxLength: 253
+                            type: string
+                            x-kubernetes-validations:
+                            - message: must be a name, with '*' for any text
+                              rule: self.matches('^[-A-Za-z0-9_.*]+$')
+                          maxItems: 16
+                          type: array
+                        extensions:
+                          description: Endings of a file's name, such as `mp4` or `.tar.gz`. Case does not count.
+                          items:
+                            maxLength: 32
+                            type: string
+                            x-kubernetes-validations:
+                            - message: must be an ending such as mp4 or tar.gz
+                              rule: self.matches(r'^[.]?[-\w+~]+([.][-\w+~]+)*$')
+                          maxItems: 64
+                          type: array
+                        fileNames:
+                          description: Patterns of the last part of a file's path, such as `ib_logfile*`.
+                          items:
+                            maxLength: 255
+                            pattern: >-
+                              ^(\\.?|[^\[\\]|\[(0-[0-9]|1-[1-9]|2-[2-9]|3-[3-9]|4-[4-9]|5-[5-9]|6-[6-9]|7-[7-9]|8-[8-9]|9-[9-9]|A-[A-Z]|B-[B-Z]|C-[C-Z]|D-[D-Z]|E-[E-Z]|F-[F-Z]|G-[G-Z]|H-[H-Z]|I-[I-Z]|J-[J-Z]|K-[K-Z]|L-[L-Z]|M-[M-Z]|N-[N-Z]|O-[O-Z]|P-[P-Z]|Q-[Q-Z]|R-[R-Z]|S-[S-Z]|T-[T-Z]|U-[U-Z]|V-[V-Z]|W-[W-Z]|X-[X-Z]|Y-[Y-Z]|Z-[Z-Z]|a-[a-z]|b-[b-z]|c-[c-z]|d-[d-z]|e-[e-z]|f-[f-z]|g-[g-z]|h-[h-z]|i-[i-z]|j-[j-z]|k-[k-z]|l-[l-z]|m-[m-z]|n-[n-z]|o-[o-z]|p-[p-z]|q-[q-z]|r-[r-z]|s-[s-z]|t-[t-z]|u-[u-z]|v-[v-z]|w-[w-z]|x-[x-z]|y-[y-z]|z-[z-z]|[^]-])*-?(\]|$))*$
+                            type: string
+                            x-kubernetes-validations:
+                            - message: "must be a pattern: close every [ and {, nest no {, write ranges as in [a-f0-9], and put \\ before a bracket that stands for itself"
+                              rule: >-
+                                self.matches(r'^([^][{}\\]|\\.|\[[!^]?(\w-\w|[^]\\!^-])+-?\]|\{([^][{}\\]|\\.|\[[!^]?(\w-\w|[^]\\!^-])+-?\])*\})+$') && !self.matches('[[:cntrl:]]')
+                            - message: must have no '/'; put a pattern of directories under paths
+                              rule: "!self.contains('/')"
+                          maxItems: 16
+                          type: array
+                        maxFileSize:
+                          description: The greatest size of a file.
+                          maxLength: 24
+                          x-kubernetes-int-or-string: true
+                          x-kubernetes-validations:
+                          - message: >-
+                              must be a quantity with a unit such as Mi or Gi (32Mi, not 32MB or 32m), and
+                              not negative
+                            rule: "type(self) == int ? self >= 0 : self.matches('^[+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([KMGTPE]i|[kMGTPE]|[eE][-+]?[0-9]{1,2})?$')"
+                          - message: must be at most 1048576Ti
+                            rule: "!(type(self) == int || !self.matches('[eE].?[0-9]{3}') && isQuantity(self)) || !(type(self) == int ? quantity('0').add(int(self)) : quantity(self)).isGreaterThan(quantity('1048576Ti'))"
+                        minFileSize:
+                          description: The least size of a file.
+                          maxLength: 24
+                          x-kubernetes-int-or-string: true
+                          x-kubernetes-validations:
+                          - message: >-
+                              must be a quantity with a unit such as Mi or Gi (32Mi, not 32MB or 32m), and
+                              not negative
+                            rule: "type(self) == int ? self >= 0 : self.matches('^[+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([KMGTPE]i|[kMGTPE]|[eE][-+]?[0-9]{1,2})?$')"
+                          - message: must be at most 1048576Ti
+                            rule: "!(type(self) == int || !self.matches('[eE].?[0-9]{3}') && isQuantity(self)) || !(type(self) == int ? quantity('0').add(int(self)) : quantity(self)).isGreaterThan(quantity('1048576Ti'))"
+                        namespaces:
+                          description: "The claim's namespace: names, or patterns in which `*` stands for any text."
+                          items:
+                            maxLength: 63
+                            type: string
+                            x-kubernetes-validations:
+                            - message: must be lower-case letters, digits and '-', with '*' for any text
+                              rule: self.matches('^[-a-z0-9*]+$')
+                          maxItems: 16
+                          type: array
+                        paths:
+                          description: >-
+                            Patterns of a file's path from the root of the volume, such as
+                            `/pgdata/pg_wal/**`.
+                          items:
+                            maxLength: 255
+                            pattern: >-
+                              ^(\\.?|[^\[\\]|\[(0-[0-9]|1-[1-9]|2-[2-9]|3-[3-9]|4-[4-9]|5-[5-9]|6-[6-9]|7-[7-9]|8-[8-9]|9-[9-9]|A-[A-Z]|B-[B-Z]|C-[C-Z]|D-[D-Z]|E-[E-Z]|F-[F-Z]|G-[G-Z]|H-[H-Z]|I-[I-Z]|J-[J-Z]|K-[K-Z]|L-[L-Z]|M-[M-Z]|N-[N-Z]|O-[O-Z]|P-[P-Z]|Q-[Q-Z]|R-[R-Z]|S-[S-Z]|T-[T-Z]|U-[U-Z]|V-[V-Z]|W-[W-Z]|X-[X-Z]|Y-[Y-Z]|Z-[Z-Z]|a-[a-z]|b-[b-z]|c-[c-z]|d-[d-z]|e-[e-z]|f-[f-z]|g-[g-z]|h-[h-z]|i-[i-z]|j-[j-z]|k-[k-z]|l-[l-z]|m-[m-z]|n-[n-z]|o-[o-z]|p-[p-z]|q-[q-z]|r-[r-z]|s-[s-z]|t-[t-z]|u-[u-z]|v-[v-z]|w-[w-z]|x-[x-z]|y-[y-z]|z-[z-z]|[^]-])*-?(\]|$))*$
+                            type: string
+                            x-kubernetes-validations:
+                            - message: "must be a pattern: close every [ and {, nest no {, write ranges as in [a-f0-9], and put \\ before a bracket that stands for itself"
+                              rule: >-
+                                self.matches(r'^([^][{}\\]|\\.|\[[!^]?(\w-\w|[^]\\!^-])+-?\]|\{([^][{}\\]|\\.|\[[!^]?(\w-\w|[^]\\!^-])+-?\])*\})+$') && !self.matches('[[:cntrl:]]')
+                            - message: must lead from the volume's root to files, without '.' or '..', such as /data/**
+                              rule: self.startsWith('/') && !self.matches('/[.]{0,2}(/|$)')
+                          maxItems: 16
+                          type: array
+                        processes:
+                          description: Patterns of the name of a process that has used the file, such as `postgres`.
+                          items:
+                            maxLength: 64
+                            pattern: >-
+                              ^(\\.?|[^\[\\]|\[(0-[0-9]|1-[1-9]|2-[2-9]|3-[3-9]|4-[4-9]|5-[5-9]|6-[6-9]|7-[7-9]|8-[8-9]|9-[9-9]|A-[A-Z]|B-[B-Z]|C-[C-Z]|D-[D-Z]|E-[E-Z]|F-[F-Z]|G-[G-Z]|H-[H-Z]|I-[I-Z]|J-[J-Z]|K-[K-Z]|L-[L-Z]|M-[M-Z]|N-[N-Z]|O-[O-Z]|P-[P-Z]|Q-[Q-Z]|R-[R-Z]|S-[S-Z]|T-[T-Z]|U-[U-Z]|V-[V-Z]|W-[W-Z]|X-[X-Z]|Y-[Y-Z]|Z-[Z-Z]|a-[a-z]|b-[b-z]|c-[c-z]|d-[d-z]|e-[e-z]|f-[f-z]|g-[g-z]|h-[h-z]|i-[i-z]|j-[j-z]|k-[k-z]|l-[l-z]|m-[m-z]|n-[n-z]|o-[o-z]|p-[p-z]|q-[q-z]|r-[r-z]|s-[s-z]|t-[t-z]|u-[u-z]|v-[v-z]|w-[w-z]|x-[x-z]|y-[y-z]|z-[z-z]|[^]-])*-?(\]|$))*$
+                            type: string
+                            x-kubernetes-validations:
+                            - message: "must be a pattern: close every [ and {, nest no {, write ranges as in [a-f0-9], and put \\ before a bracket that stands for itself"
+                              rule: >-
+                                self.matches(r'^([^][{}\\]|\\.|\[[!^]?(\w-\w|[^]\\!^-])+-?\]|\{([^][{}\\]|\\.|\[[!^]?(\w-\w|[^]\\!^-])+-?\])*\})+$') && !self.matches('[[:cntrl:]]')
+                          maxItems: 16
+                          type: array
+                        users:
+                          description: "A file's owner: a number, or a name that the node knows."
+                          items:
+                            description: >-
+                              IntOrString is a type that can hold an int32 or a string.  When used in JSON or
+                              YAML marshalling and unmarshalling, it produces or consumes the inner type. 
+                              This allows you to have, for example, a JSON field that can accept a name or number.
+                            maxLength: 32
+                            x-kubernetes-int-or-string: true
+                            x-kubernetes-validations:
+                            - message: must be a user's number or name
+                              rule: "type(self) == int ? self >= 0 && self <= 2147483647 : self.matches(r'^[\\w.][-\\w.]*$')"
+                          maxItems: 16
+                          type: array
+                      type: object
+                      x-kubernetes-validations:
+                      - fieldPath: .minFileSize
+                        message: must be at most maxFileSize
+                        rule: "!has(self.minFileSize) || !has(self.maxFileSize) || !(type(self.minFileSize) == int || !self.minFileSize.matches('[eE].?[0-9]{3}') && isQuantity(self.minFileSize)) || !(type(self.maxFileSize) == int || !self.maxFileSize.matches('[eE].?[0-9]{3}') && isQuantity(self.maxFileSize)) || !(type(self.minFileSize) == int ? quantity('0').add(int(self.minFileSize)) : quantity(self.minFileSize)).isGreaterThan((type(self.maxFileSize) == int ? quantity('0').add(int(self.maxFileSize)) : quantity(self.maxFileSize)))"
+                    pin:
+                      description: Whether to cache it at once and never evict it.
+                      type: boolean
+                    qos:
+                      description: >-
+                        For whole volumes, in place of the policy's `qos`. For files, a limit on those
+                        of one volume together.
+                      properties:
+                        bytesPerSecond:
+                          default:
+                            burst: "0"
+                            burstSeconds: 1
+                            limit: "0"
+                          description: The limit on bytes.
+                          properties:
+                            burst:
+                              default: "0"
+                              description: A higher rate that is allowed after a quiet time. 0 means none.
+                              maxLength: 24
+                              x-kubernetes-int-or-string: true
+                              x-kubernetes-validations:
+                              - message: >-
+                                  must be a quantity with a unit such as Mi or Gi (32Mi, not 32MB or 32m), and
+                                  not negative
+                                rule: "type(self) == int ? self >= 0 : self.matches('^[+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([KMGTPE]i|[kMGTPE]|[eE][-+]?[0-9]{1,2})?$')"
+                              - message: must be at most 1Ti
+                                rule: "!(type(self) == int || !self.matches('[eE].?[0-9]{3}') && isQuantity(self)) || !(type(self) == int ? quantity('0').add(int(self)) : quantity(self)).isGreaterThan(quantity('1Ti'))"
+                            burstSeconds:
+                              default: 1
+                              description: How long a burst lasts, from 1 to 86400.
+                              format: int64
+                              maximum: 86400.0
+                              minimum: 1.0
+                              type: integer
+                            limit:
+                              default: "0"
+                              description: Bytes read and written in a second, as a quantity. 0 means no limit.
+                              maxLength: 24
+                              x-kubernetes-int-or-string: true
+                              x-kubernetes-validations:
+                              - message: >-
+                                  must be a quantity with a unit such as Mi or Gi (32Mi, not 32MB or 32m), and
+                                  not negative
+                                rule: "type(self) == int ? self >= 0 : self.matches('^[+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([KMGTPE]i|[kMGTPE]|[eE][-+]?[0-9]{1,2})?$')"
+                              - message: must be at most 1Ti
+                                rule: "!(type(self) == int || !self.matches('[eE].?[0-9]{3}') && isQuantity(self)) || !(type(self) == int ? quantity('0').add(int(self)) : quantity(self)).isGreaterThan(quantity('1Ti'))"
+                          type: object
+                          x-kubernetes-validations:
+                          - fieldPath: .burst
+                            message: must be 0, or at least the limit, which must then be set
+                            rule: "!(type(self.limit) == int || !self.limit.matches('[eE].?[0-9]{3}') && isQuantity(self.limit)) || !(type(self.burst) == int || !self.burst.matches('[eE].?[0-9]{3}') && isQuantity(self.burst)) || !(type(self.burst) == int ? quantity('0').add(int(self.burst)) : quantity(self.burst)).isGreaterThan(quantity('0')) || (type(self.limit) == int ? quantity('0').add(int(self.limit)) : quantity(self.limit)).isGreaterThan(quantity('0')) && !(type(self.burst) == int ? quantity('0').add(int(self.burst)) : quantity(self.burst)).isLessThan((type(self.limit) == int ? quantity('0').add(int(self.limit)) : quantity(self.limit)))"
+                        iops:
+                          default:
+                            burst: 0
+                            burstSeconds: 1
+                            limit: 0
+                          description: The limit on requests.
+                          properties:
+                            burst:
+                              default: 0
+                              description: A higher rate that is allowed after a quiet time. 0 means none.
+                              format: int64
+                              maximum: 1000000000.0
+                              minimum: 0.0
+                              type: integer
+                            burstSeconds:
+                              default: 1
+                              description: How long a burst lasts, from 1 to 86400.
+                              format: int64
+                              maximum: 86400.0
+                              minimum: 1.0
+                              type: integer
+                            limit:
+                              default: 0
+                              description: Reads and writes in a second. 0 means no limit.
+                              format: int64
+                              maximum: 1000000000.0
+                              minimum: 0.0
+                              type: integer
+                          type: object
+                          x-kubernetes-validations:
+                          - fieldPath: .burst
+                            message: must be 0, or at least the limit, which must then be set
+                            rule: self.burst == 0 || self.limit > 0 && self.burst >= self.limit
+                        tick:
+                          default: 50ms
+                          description: How often requests that wait are let through, from 1ms to 1s.
+                          maxLength: 40
+                          type: string
+                          x-kubernetes-validations:
+                          - message: >-
+                              must be a time from 1ms to 1s, in whole numbers with ms, s, m or h, such as 5s
+                              or 1m30s
+                            rule: >-
+                              self.matches('^([0-9]{1,8}(ms|s|m|h)){1,4}$') && duration(self) >=
+                              duration('1ms') && duration(self) <= duration('1s')
+                      type: object
+                  type: object
+                maxItems: 64
+                type: array
+              sequentialCutoff:
+                default: "0"
+                description: >-
+                  A run of reads or writes that is longer than this is not cached. 0 leaves it to
+                  the eviction policy.
+                maxLength: 24
+                x-kubernetes-int-or-string: true
+                x-kubernetes-validations:
+                - message: >-
+                    must be a quantity with a unit such as Mi or Gi (32Mi, not 32MB or 32m), and
+                    not negative
+                  rule: "type(self) == int ? self >= 0 : self.matches('^[+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([KMGTPE]i|[kMGTPE]|[eE][-+]?[0-9]{1,2})?$')"
+                - message: must be at most 64Ti
+                  rule: "!(type(self) == int || !self.matches('[eE].?[0-9]{3}') && isQuantity(self)) || !(type(self) == int ? quantity('0').add(int(self)) : quantity(self)).isGreaterThan(quantity('64Ti'))"
               tolerations:
                 default: []
                 description: >-
@@ -326,7 +924,6 @@ spec:
                     default: 50%
                     description: "The most dirty data in a tier: a quantity, or a whole percentage of the tier. Writers slow down near it."
                     maxLength: 24
-                    nullable: false
                     x-kubernetes-int-or-string: true
                     x-kubernetes-validations:
                     - message: >-
@@ -352,13 +949,19 @@ spec:
             - fieldPath: .writeBack.maxDirty
               message: must be at least one line (lineSize)
               rule: "!(type(self.writeBack.maxDirty) == int || !self.writeBack.maxDirty.matches('[eE].?[0-9]{3}') && isQuantity(self.writeBack.maxDirty)) || !(type(self.lineSize) == int || !self.lineSize.matches('[eE].?[0-9]{3}') && isQuantity(self.lineSize)) || !(type(self.writeBack.maxDirty) == int ? quantity('0').add(int(self.writeBack.maxDirty)) : quantity(self.writeBack.maxDirty)).isLessThan((type(self.lineSize) == int ? quantity('0').add(int(self.lineSize)) : quantity(self.lineSize)))"
+            - fieldPath: .rules
+              message: >-
+                a rule is pinned, and both tiers are excluded or off; give it a tier, or remove
+                pin
+              messageExpression: "'rules[%d].pin: the rule is pinned, and both tiers are excluded or off; give it a tier, or remove pin'.format([self.rules.map(r, has(r.pin) && r.pin && ((type(self.l1.size) == int ? self.l1.size == 0 : self.l1.size.matches('^[+0.]+([^0-9.]|$)')) || (has(r.l1) && has(r.l1.mode) ? r.l1.mode : self.l1.mode) == 'Exclude') && ((type(self.l2.size) == int ? self.l2.size == 0 : self.l2.size.matches('^[+0.]+([^0-9.]|$)')) || (has(r.l2) && has(r.l2.mode) ? r.l2.mode : self.l2.mode) == 'Exclude')).indexOf(true)])"
+              rule: "!self.rules.exists(r, has(r.pin) && r.pin && ((type(self.l1.size) == int ? self.l1.size == 0 : self.l1.size.matches('^[+0.]+([^0-9.]|$)')) || (has(r.l1) && has(r.l1.mode) ? r.l1.mode : self.l1.mode) == 'Exclude') && ((type(self.l2.size) == int ? self.l2.size == 0 : self.l2.size.matches('^[+0.]+([^0-9.]|$)')) || (has(r.l2) && has(r.l2.mode) ? r.l2.mode : self.l2.mode) == 'Exclude'))"
           status:
             description: What the operator last saw.
             nullable: true
             properties:
               conditions:
                 default: []
-                description: "`Ready` and `InUse`."
+                description: "`Ready`, `InUse` and `PinsFit`."
                 items:
                   description: >-
                     Condition contains details for one aspect of the current state of this API

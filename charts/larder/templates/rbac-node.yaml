@@ -11,8 +11,12 @@ metadata:
   labels: {{- include "larder.labels" . | nindent 4 }}
 rules:
   - {apiGroups: [larder.dev], resources: [cachedvolumes, cachedsnapshots], verbs: [get, list, watch, patch, delete]}
-  - {apiGroups: [larder.dev], resources: [cachedvolumes/status, cachedsnapshots/status], verbs: [patch]}
-  - {apiGroups: [larder.dev], resources: [cachepolicies], verbs: [get, list]}
+  - {apiGroups: [larder.dev], resources: [cachedvolumes/status, cachedsnapshots/status, cachewarmups/status], verbs: [patch]}
+  - {apiGroups: [larder.dev], resources: [cachepolicies, cachewarmups], verbs: [get, list, watch]}
+  # A warm-up reads a volume of its own.
+  - {apiGroups: [larder.dev], resources: [cachedvolumes], verbs: [create]}
+  - {apiGroups: [larder.dev], resources: [learnedstarts], verbs: [get, create, update]}
+  - {apiGroups: [storage.k8s.io], resources: [storageclasses], verbs: [get]}
   - {apiGroups: [""], resources: [nodes, persistentvolumes, persistentvolumeclaims], verbs: [get]}
   - {apiGroups: [events.k8s.io], resources: [events], verbs: [create, patch]}
 {{- with .Values.cephSecrets }}

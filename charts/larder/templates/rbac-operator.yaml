@@ -11,8 +11,9 @@ metadata:
   labels: {{- include "larder.labels" . | nindent 4 }}
 rules:
   - {apiGroups: [larder.dev], resources: [cachepolicies], verbs: [list, watch, patch]}
-  - {apiGroups: [larder.dev], resources: [cachepolicies/status], verbs: [patch]}
-  - {apiGroups: [larder.dev], resources: [cachedvolumes], verbs: [list, watch]}
+  - {apiGroups: [larder.dev], resources: [cachepolicies/status, cachewarmups/status], verbs: [patch]}
+  - {apiGroups: [larder.dev], resources: [cachedvolumes, cachewarmups], verbs: [list, watch]}
+  - {apiGroups: [snapshot.storage.k8s.io], resources: [volumesnapshots, volumesnapshotcontents], verbs: [get]}
   # It places pools by the labels pool.larder.dev/*.
   - {apiGroups: [""], resources: [nodes], verbs: [list, watch, patch]}
   - {apiGroups: [events.k8s.io], resources: [events], verbs: [create]}
@@ -25,7 +26,8 @@ kind: Role
 rules:
   - {apiGroups: [apps], resources: [daemonsets], verbs: [list, watch, create, update, delete]}
   - {apiGroups: [apps], resources: [controllerrevisions], verbs: [list, watch]}
-  - {apiGroups: [""], resources: [pods], verbs: [list, watch, create, delete]}
+  - {apiGroups: [""], resources: [pods], verbs: [list, watch, create, patch, delete]}
+  - {apiGroups: [""], resources: [pods/resize], verbs: [patch]}
   - {apiGroups: [""], resources: [configmaps], resourceNames: [larder], verbs: [get, list, watch, delete]}
   - {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [create]}
   - {apiGroups: [coordination.k8s.io], resources: [leases], resourceNames: [larder-operator], verbs: [get, update]}

@@ -67,7 +67,7 @@ fn a_malformed_control_request_ends_its_own_connection_alone() {
         (b"{\"version\":1,\"request\":\"detach\",\"name\":\"../x\",\"forget\":true}\n".to_vec(), "a volume name has"),
         (b"{\"version\":2,\"request\":\"stats\"}\n".to_vec(), "version 2"),
         ([vec![b'['; 60_000], vec![b'\n']].concat(), "malformed"),
-        (vec![b' '; (64 << 10) + 1], "at most"),
+        (vec![b' '; larder_control::MAX_REQUEST + 1], "at most"),
     ];
     for (request, wanted) in cases {
         let (mut stream, mut answer) = (connect(), String::new());

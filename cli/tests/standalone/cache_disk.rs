@@ -55,8 +55,11 @@ impl Drop for OwnDisk {
 #[ignore = "needs root, loop devices and e2fsprogs"]
 fn every_pairing_of_sector_sizes_takes_small_writes_in_write_back() {
     for (seed, (of_origin, of_l2)) in (0..).zip([("512", "512"), ("512", "4096"), ("4096", "512"), ("4096", "4096")]) {
-        let mut own =
-            OwnDisk::new("{l1: {size: 1Mi}, l2: {path: DIR/l2, size: 8Mi, mode: WriteBack}}", 64 * MIB, of_l2);
+        let mut own = OwnDisk::new(
+            "{l1: {size: 1Mi}, l2: {path: DIR/l2, size: 8Mi, mode: WriteBack, minFree: 0}}",
+            64 * MIB,
+            of_l2,
+        );
         let origin = Device::new(&own.host, "origin.img", 4 * MIB, of_origin);
         let address = own.host.attach("v", &origin.0, "fuse", &[]);
         let bytes = block_on(with_disk(&address, async |disk| exercise(disk, vec![0; 4 * MIB], seed, 300).await));
@@ -71,7 +74,7 @@ fn every_pairing_of_sector_sizes_takes_small_writes_in_write_back() {
 #[test]
 #[ignore = "needs root, loop devices and e2fsprogs"]
 fn a_disk_that_another_process_fills_loses_nothing_and_a_detached_volume_frees_its_log() {
-    let mut own = OwnDisk::new(&crate::write_back::LAZY.replace("64Mi", "1Gi"), 48 * MIB, "512");
+    let mut own = OwnDisk::new(&crate::write_back::LAZY.replace("64Mi", "1Gi, minFree: 0"), 48 * MIB, "512");
     let host = &mut own.host;
     assert!(host.stats().pool.l2.capacity_bytes < 48 * MIB as u64);
     let (path, mut bytes) = host.image("origin", 1, 16 * MIB);
@@ -91,7 +94,7 @@ fn a_disk_that_another_process_fills_loses_nothing_and_a_detached_volume_frees_i
 #[test]
 #[ignore = "needs root, loop devices and e2fsprogs"]
 fn a_disk_that_hangs_is_turned_off_with_a_warning_and_comes_back() {
-    let own = OwnDisk::new("{l1: {size: 0}, l2: {path: DIR/l2, size: 16Mi}}", 64 * MIB, "512");
+    let own = OwnDisk::new("{l1: {size: 0}, l2: {path: DIR/l2, size: 16Mi, minFree: 0}}", 64 * MIB, "512");
     let host = &own.host;
     let (path, mut bytes) = host.image("origin", 1, 4 * MIB);
     let address = host.attach("v", &path, "nbd", &[]);
@@ -105,4 +108,23 @@ fn a_disk_that_hangs_is_turned_off_with_a_warning_and_comes_back() {
     wait_until("L2 is on again", || !is_off());
     let before = host.traffic("v").l2_hit_bytes;
     assert!(contents(&address) == bytes && host.traffic("v").l2_hit_bytes >= before + 2 * MIB as u64);
+}
+
+#[test]
+#[ignore = "needs root, loop devices and e2fsprogs"]
+fn min_free_gives_real_space_back_when_another_process_takes_some_and_uses_it_again_later() {
+    let own = OwnDisk::new("{l1: {size: 0}, l2: {path: DIR/l2, size: 32Mi, minFree: 16Mi}}", 64 * MIB, "512");
+    let host = &own.host;
+    let (path, bytes) = host.image("origin", 1, 28 * MIB);
+    let address = host.attach("v", &path, "nbd", &[]);
+    let free_mib = || rustix::fs::statvfs(host.path("l2")).map(|disk| (disk.f_bavail * disk.f_frsize) >> 20).unwrap();
+    let fills = || contents(&address) == bytes && host.stats().pool.l2.used_bytes == 28 * MIB as u64;
+    wait_until("L2 has it all", fills);
+
+    run("fallocate", &["--length", &format!("{}MiB", free_mib() - 2), &host.path("l2/hog")]);
+    wait_until("space is given back", || free_mib() >= 15);
+    assert!(contents(&address) == bytes && free_mib() >= 15);
+    assert!(host.stats().pool.warnings.iter().any(|warning| warning.contains("l2.minFree")));
+    fs::remove_file(host.path("l2/hog")).unwrap();
+    wait_until("L2 has it all again", fills);
 }

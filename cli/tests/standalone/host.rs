@@ -6,7 +6,7 @@ use std::process::{Child, Command, Output};
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
-use larder_control::{Client, Stats, Traffic};
+use larder_control::{Client, Stats, Traffic, VolumeStats};
 use larder_io::testing::{random_bytes, read_all};
 use larder_io::{Buf, Disk, FileDisk, block_on};
 use rustix::process::{Pid, Signal, kill_process};
@@ -155,6 +155,11 @@ impl Host {
             .find(|pid: &u32| fs::read(format!("/proc/{pid}/cmdline")).is_ok_and(|line| line == wanted.as_bytes()))
     }
 
+    /// Has the engine read its policy again.
+    pub fn hang_up(&self) {
+        kill_process(Pid::from_raw(self.pid() as i32).unwrap(), Signal::HUP).unwrap();
+    }
+
     pub fn end(&mut self, end: End) {
         let signal = |pid: u32, signal| kill_process(Pid::from_raw(pid as i32).unwrap(), signal);
         let Some(mut engine) = self.engine.take() else { return };
@@ -194,8 +199,12 @@ impl Host {
         serde_json::from_str(&succeeded(self.larder(&["stats", "--json"]))).unwrap()
     }
 
+    pub fn volume(&self, name: &str) -> VolumeStats {
+        self.stats().volumes.into_iter().find(|volume| volume.name.as_str() == name).unwrap()
+    }
+
     pub fn traffic(&self, name: &str) -> Traffic {
-        self.stats().volumes.into_iter().find(|volume| volume.name.as_str() == name).unwrap().traffic
+        self.volume(name).traffic
     }
 }
 

@@ -2,15 +2,19 @@
 #![allow(clippy::unwrap_used)]
 
 mod bad_input;
+mod bench;
 mod cache_disk;
 mod clones;
 mod host;
 mod in_guest;
 mod kills;
 mod limits;
+mod lines;
+mod live;
 mod model;
 mod nbdkit;
 mod on_ceph;
 mod reattach;
 mod restarts;
+mod rules;
 mod write_back;

@@ -1,8 +1,14 @@
 //! `CachePolicy`. The comments on its fields are the text of `kubectl explain` and of the reference in the manual.
 
+pub(crate) mod cel;
+mod glob;
 mod manifest;
+mod matching;
 mod pool;
-mod rules;
+mod problem;
+mod qos;
+mod resolve;
+mod rule;
 mod selection;
 mod shape;
 mod write_back;
@@ -15,12 +21,17 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+pub(crate) use cel::definition;
 pub use manifest::ManifestError;
-pub use pool::{FieldError, L1Settings, L2Settings, ParentSettings, PoolSettings, Problem};
-pub(crate) use rules::definition;
+pub use matching::{FileMatch, MatchSpec, VolumeMatch};
+pub use pool::{L1Settings, L2Settings, ParentSettings, PoolSettings};
+pub use problem::{FieldError, Problem};
+pub use qos::{ByteRateSpec, IopsSpec, QosSettings, QosSpec, RateSettings};
+pub use resolve::{Resolved, Subject, Treatment};
+pub use rule::{RuleSettings, RuleSpec, TierRule};
 pub use write_back::{ClaimLimits, WriteBackSettings, WriteBackSpec};
 
-use crate::Size;
+use crate::{Period, Size};
 
 /// What each selected node caches, and how.
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -51,6 +62,8 @@ pub struct CachePolicySpec {
     pub allowed_namespaces: Vec<String>,
     /// The unit of caching: a power of two from 4Ki to 1Mi. It cannot change later.
     pub line_size: Size,
+    /// A run of reads or writes that is longer than this is not cached. 0 leaves it to the eviction policy.
+    pub sequential_cutoff: Size,
     /// The tier in RAM.
     pub l1: L1Spec,
     /// The tier on the node's disk.
@@ -61,6 +74,11 @@ pub struct CachePolicySpec {
     pub write_back: WriteBackSpec,
     /// What a claim's annotations may ask for beyond the policy.
     pub claim_limits: ClaimLimits,
+    /// Limits for each volume.
+    pub qos: QosSpec,
+    /// Other treatment for some volumes or files. The first rule that matches wins.
+    #[schemars(length(max = 64))]
+    pub rules: Vec<RuleSpec>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -90,6 +108,13 @@ pub struct L2Spec {
     pub mode: Mode,
     /// Which lines leave when the tier is full.
     pub eviction: Eviction,
+    /// Once the tier is full, lines are evicted in the background down to this percentage of it, from 1 to 100.
+    #[schemars(range(min = 1, max = 100))]
+    pub low_watermark: i32,
+    /// The tier gives space back while the disk has less than this left.
+    pub min_free: Size,
+    /// Nothing that was used this recently is evicted: new lines stay out instead. From 0s to 720h.
+    pub min_residency: Period,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -99,6 +124,11 @@ pub struct ParentCacheSpec {
     pub enabled: bool,
     /// The most L2 that parents may hold: a quantity, or a whole percentage of the pool's L2.
     pub max_size: Size,
+    /// Cold lines of parents are evicted from this percentage of `maxSize`, from 1 to 100.
+    #[schemars(range(min = 1, max = 100))]
+    pub watermark: i32,
+    /// Limits for all the reads that the parent cache serves, together.
+    pub qos: QosSpec,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -124,6 +154,9 @@ pub enum Eviction {
     Adaptive,
     #[serde(rename = "LRU")]
     Lru,
+    #[serde(rename = "LFU")]
+    Lfu,
+    Size,
 }
 
 /// What the operator last saw.
@@ -140,7 +173,7 @@ pub struct CachePolicyStatus {
     pub nodes: String,
     /// Volumes staged in the pool, on all nodes.
     pub volumes: i32,
-    /// `Ready` and `InUse`.
+    /// `Ready`, `InUse` and `PinsFit`.
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub conditions: Vec<Condition>,
 }
@@ -152,11 +185,14 @@ impl Default for CachePolicySpec {
             tolerations: Vec::new(),
             allowed_namespaces: Vec::new(),
             line_size: "64Ki".into(),
+            sequential_cutoff: "0".into(),
             l1: L1Spec::default(),
             l2: L2Spec::default(),
             parent_cache: ParentCacheSpec::default(),
             write_back: WriteBackSpec::default(),
             claim_limits: ClaimLimits::default(),
+            qos: QosSpec::default(),
+            rules: Vec::new(),
         }
     }
 }
@@ -169,13 +205,20 @@ impl Default for L1Spec {
 
 impl Default for L2Spec {
     fn default() -> Self {
-        let path = "/var/lib/larder/cache".to_owned();
-        Self { path, size: "5%".into(), mode: Mode::default(), eviction: Eviction::default() }
+        Self {
+            path: "/var/lib/larder/cache".to_owned(),
+            size: "5%".into(),
+            mode: Mode::default(),
+            eviction: Eviction::default(),
+            low_watermark: 95,
+            min_free: "200Mi".into(),
+            min_residency: "0s".into(),
+        }
     }
 }
 
 impl Default for ParentCacheSpec {
     fn default() -> Self {
-        Self { enabled: true, max_size: "100%".into() }
+        Self { enabled: true, max_size: "100%".into(), watermark: 90, qos: QosSpec::default() }
     }
 }

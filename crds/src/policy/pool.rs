@@ -1,30 +1,39 @@
-//! A policy checked and reduced to what an engine needs. `rules` makes the same checks in the API server.
+//! A policy checked and reduced to what an engine needs. `cel` makes the same checks in the API server.
 
+use std::ops::RangeInclusive;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use kube::ResourceExt;
 
-use super::{CachePolicy, CachePolicySpec, Eviction, L1Spec, L2Spec, Mode, ParentCacheSpec, WriteBackSettings};
-use crate::names::{MAX_POLICY_NAME, UNCACHED_POOL, is_pool_name};
-use crate::text::quoted;
-use crate::{Amount, Period, Size, SizeError};
+use super::{
+    CachePolicy, CachePolicySpec, Eviction, FieldError, L1Spec, L2Spec, Mode, ParentCacheSpec, Problem, QosSettings,
+    RuleSettings, WriteBackSettings, rule,
+};
+use crate::names::{UNCACHED_POOL, is_pool_name};
+use crate::{Amount, Period, Size};
 
 pub(super) const LINE_SIZES: [u64; 9] =
     [4 << 10, 8 << 10, 16 << 10, 32 << 10, 64 << 10, 128 << 10, 256 << 10, 512 << 10, 1 << 20];
 pub(super) const MAX_L1: u64 = 4 << 40;
 pub(super) const MAX_L2: u64 = 64 << 40;
+pub(super) const RESIDENCIES: RangeInclusive<Duration> = Duration::ZERO..=Duration::from_secs(720 * 60 * 60);
 const MIN_L2_SHARE: u64 = 1 << 30;
 
-/// A valid policy in plain numbers. Every size is 0 or at least one line.
+/// A valid policy in plain numbers. The size of a tier or of the parent cache is 0 or at least one line.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct PoolSettings {
     /// Safe as a file name.
     pub name: String,
     pub line_size: u64,
+    /// 0 for none.
+    pub sequential_cutoff: u64,
     pub l1: L1Settings,
     pub l2: L2Settings,
     pub parent_cache: ParentSettings,
     pub write_back: WriteBackSettings,
+    pub qos: QosSettings,
+    pub rules: Vec<RuleSettings>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -42,67 +51,19 @@ pub struct L2Settings {
     pub size: Amount,
     pub mode: Mode,
     pub eviction: Eviction,
+    /// From 1 to 100.
+    pub low_watermark: u8,
+    pub min_free: u64,
+    pub min_residency: Duration,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ParentSettings {
     pub enabled: bool,
     pub max_size: Amount,
-}
-
-/// A field of a policy that is wrong.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{field}: {} {problem}", quoted(value))]
-pub struct FieldError {
-    /// Such as `spec.l1.size`.
-    pub field: String,
-    pub value: String,
-    pub problem: Problem,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-pub enum Problem {
-    #[error(transparent)]
-    Size(#[from] SizeError),
-    #[error("is a percentage; write a quantity, such as 512Mi")]
-    Percentage,
-    #[error("is less than one line; write at least {0}, or 0 for none")]
-    BelowOneLine(Size),
-    #[error("leaves no room for dirty data; write at least {0}, or a percentage such as 50%")]
-    NoRoom(Size),
-    #[error("is not a time from {min} to {max}; write whole numbers with ms, s, m or h, such as 5s or 1m30s")]
-    Period { min: Period, max: Period },
-    #[error("is too large; write at most {0}")]
-    TooLarge(Size),
-    #[error("is not a power of two from 4Ki to 1Mi; write one, such as 64Ki")]
-    LineSize,
-    #[error("is out of range; write a number from {min} to {max}")]
-    Range { min: i64, max: i64 },
-    #[error("is not an absolute path without \"..\" or control characters; write one, such as /mnt/nvme/larder")]
-    Path,
-    #[error("is not a policy's name; write 1 to {MAX_POLICY_NAME} lower-case letters, digits, '-' and '.'")]
-    Name,
-    #[error("is reserved for uncached volumes; choose another name")]
-    Reserved,
-    #[error("matches no namespace; write lower-case letters, digits and '-', with '*' for any text")]
-    Namespace,
-    #[error("is not a label; write one such as disk: nvme")]
-    Label,
-    #[error("needs a key unless its operator is Exists, and then takes no value")]
-    Toleration,
-    #[error("is not known; {0}")]
-    Unknown(String),
-    #[error("has the wrong type; write {0}")]
-    Type(&'static str),
-    #[error("is too long; the limit is {0}")]
-    TooLong(i64),
-}
-
-impl Problem {
-    pub(super) fn at(self, field: &str, value: impl ToString) -> FieldError {
-        FieldError { field: field.to_owned(), value: value.to_string(), problem: self }
-    }
+    /// From 1 to 100.
+    pub watermark: u8,
+    pub qos: QosSettings,
 }
 
 impl CachePolicy {
@@ -114,15 +75,20 @@ impl CachePolicy {
             Ok(_) => return Err(Problem::LineSize.at("spec.lineSize", &spec.line_size)),
             Err(error) => return Err(Problem::from(error).at("spec.lineSize", &spec.line_size)),
         };
-        let max_size = checked("spec.parentCache.maxSize", &spec.parent_cache.max_size, line_size, MAX_L2)?;
-        let settings = PoolSettings {
+        let mut settings = PoolSettings {
             name: self.metadata.name.clone().unwrap_or_default(),
             line_size,
+            sequential_cutoff: bytes("spec.sequentialCutoff", &spec.sequential_cutoff, MAX_L2)?,
             l1: spec.l1.settings(line_size)?,
             l2: spec.l2.settings(line_size)?,
-            parent_cache: ParentSettings { enabled: spec.parent_cache.enabled, max_size },
+            parent_cache: spec.parent_cache.settings(line_size)?,
             write_back: spec.write_back.settings(line_size)?,
+            qos: spec.qos.settings("spec.qos")?,
+            rules: Vec::new(),
         };
+        let [has_l1, has_l2] = settings.tiers_on();
+        settings.rules = rule::settings(&spec.rules, [has_l1.then_some(spec.l1.mode), has_l2.then_some(spec.l2.mode)])?;
+        bytes("spec.claimLimits.maxPinned", &spec.claim_limits.max_pinned, MAX_L2)?;
         spec.check_selection()?;
         if !is_pool_name(&settings.name) {
             return Err(Problem::Name.at("metadata.name", settings.name));
@@ -146,9 +112,7 @@ impl L1Spec {
         let Amount::Bytes(size) = checked("spec.l1.size", &self.size, line_size, MAX_L1)? else {
             return Err(Problem::Percentage.at("spec.l1.size", &self.size));
         };
-        let Ok(promote_after_reads @ 1..) = u8::try_from(self.promote_after_reads) else {
-            return Err(Problem::Range { min: 1, max: 255 }.at("spec.l1.promoteAfterReads", self.promote_after_reads));
-        };
+        let promote_after_reads = in_range("spec.l1.promoteAfterReads", self.promote_after_reads.into(), 1..=255)?;
         Ok(L1Settings { size, mode: self.mode, eviction: self.eviction, promote_after_reads })
     }
 }
@@ -160,7 +124,48 @@ impl L2Spec {
             return Err(Problem::Path.at("spec.l2.path", &self.path));
         }
         let size = checked("spec.l2.size", &self.size, line_size, MAX_L2)?;
-        Ok(L2Settings { path: self.path.clone().into(), size, mode: self.mode, eviction: self.eviction })
+        Ok(L2Settings {
+            path: self.path.clone().into(),
+            size,
+            mode: self.mode,
+            eviction: self.eviction,
+            low_watermark: in_range("spec.l2.lowWatermark", self.low_watermark.into(), 1..=100)?,
+            min_free: bytes("spec.l2.minFree", &self.min_free, MAX_L2)?,
+            min_residency: within("spec.l2.minResidency", &self.min_residency, RESIDENCIES)?,
+        })
+    }
+}
+
+impl ParentCacheSpec {
+    fn settings(&self, line_size: u64) -> Result<ParentSettings, FieldError> {
+        Ok(ParentSettings {
+            enabled: self.enabled,
+            max_size: checked("spec.parentCache.maxSize", &self.max_size, line_size, MAX_L2)?,
+            watermark: in_range("spec.parentCache.watermark", self.watermark.into(), 1..=100)?,
+            qos: self.qos.settings("spec.parentCache.qos")?,
+        })
+    }
+}
+
+pub(super) fn in_range<T>(field: &str, number: i64, range: RangeInclusive<T>) -> Result<T, FieldError>
+where
+    T: Copy + PartialOrd + TryFrom<i64> + Into<u64>,
+{
+    let [min, max] = [range.start(), range.end()].map(|&end| end.into().cast_signed());
+    let wrong = || Problem::Range { min, max }.at(field, number);
+    T::try_from(number).ok().filter(|number| range.contains(number)).ok_or_else(wrong)
+}
+
+pub(super) fn within(field: &str, period: &Period, range: RangeInclusive<Duration>) -> Result<Duration, FieldError> {
+    let wrong = || Problem::Period { min: (*range.start()).into(), max: (*range.end()).into() }.at(field, period);
+    period.duration().filter(|duration| range.contains(duration)).ok_or_else(wrong)
+}
+
+/// A quantity that need not be a whole line.
+pub(super) fn bytes(field: &str, size: &Size, max: u64) -> Result<u64, FieldError> {
+    match checked(field, size, 1, max)? {
+        Amount::Bytes(bytes) if !size.to_string().ends_with('%') => Ok(bytes),
+        _ => Err(Problem::Percentage.at(field, size)),
     }
 }
 
@@ -196,9 +201,10 @@ impl ParentSettings {
 impl From<&PoolSettings> for CachePolicy {
     /// The policy that says these settings and nothing else, always in the same words.
     fn from(pool: &PoolSettings) -> Self {
-        let PoolSettings { name, line_size, l1, l2, parent_cache, write_back } = pool;
+        let PoolSettings { name, line_size, sequential_cutoff, l1, l2, parent_cache, write_back, qos, rules } = pool;
         let spec = CachePolicySpec {
             line_size: Amount::Bytes(*line_size).into(),
+            sequential_cutoff: Amount::Bytes(*sequential_cutoff).into(),
             l1: L1Spec {
                 size: Amount::Bytes(l1.size).into(),
                 mode: l1.mode,
@@ -210,9 +216,19 @@ impl From<&PoolSettings> for CachePolicy {
                 size: l2.size.into(),
                 mode: l2.mode,
                 eviction: l2.eviction,
+                low_watermark: l2.low_watermark.into(),
+                min_free: Amount::Bytes(l2.min_free).into(),
+                min_residency: l2.min_residency.into(),
             },
-            parent_cache: ParentCacheSpec { enabled: parent_cache.enabled, max_size: parent_cache.max_size.into() },
+            parent_cache: ParentCacheSpec {
+                enabled: parent_cache.enabled,
+                max_size: parent_cache.max_size.into(),
+                watermark: parent_cache.watermark.into(),
+                qos: parent_cache.qos.into(),
+            },
             write_back: write_back.into(),
+            qos: (*qos).into(),
+            rules: rules.iter().map(Into::into).collect(),
             ..CachePolicySpec::default()
         };
         Self::new(name, spec)

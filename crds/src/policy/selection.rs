@@ -27,13 +27,10 @@ impl CachePolicySpec {
     }
 
     pub(super) fn check_selection(&self) -> Result<(), FieldError> {
-        let plain = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit() || "-*".contains(c);
-        if let Some(pattern) = self.allowed_namespaces.iter().find(|p| p.is_empty() || !p.chars().all(plain)) {
+        if let Some(pattern) = self.allowed_namespaces.iter().find(|pattern| !is_name_pattern(pattern)) {
             return Err(Problem::Namespace.at("spec.allowedNamespaces", pattern));
         }
-        if let Some((key, value)) = self.node_selector.iter().find(|(key, value)| !is_label(key, value)) {
-            return Err(Problem::Label.at("spec.nodeSelector", format!("{key}: {value}")));
-        }
+        check_labels("spec.nodeSelector", &self.node_selector)?;
         let is_set = |text: &Option<String>| text.as_ref().is_some_and(|text| !text.is_empty());
         let is_wrong = |t: &&Toleration| if tolerates_any_value(t) { is_set(&t.value) } else { !is_set(&t.key) };
         match self.tolerations.iter().find(is_wrong) {
@@ -41,6 +38,15 @@ impl CachePolicySpec {
             None => Ok(()),
         }
     }
+}
+
+pub(super) fn is_name_pattern(pattern: &str) -> bool {
+    !pattern.is_empty() && pattern.chars().all(|c| c.is_ascii_lowercase() || c.is_ascii_digit() || "-*".contains(c))
+}
+
+pub(super) fn check_labels(field: &str, labels: &BTreeMap<String, String>) -> Result<(), FieldError> {
+    let wrong = labels.iter().find(|(key, value)| !is_label(key, value));
+    wrong.map_or(Ok(()), |(key, value)| Err(Problem::Label.at(field, format!("{key}: {value}"))))
 }
 
 fn is_label(key: &str, value: &str) -> bool {
@@ -64,7 +70,7 @@ fn tolerates(toleration: &Toleration, taint: &Taint) -> bool {
     any_or(&toleration.key, &taint.key) && any_or(&toleration.effect, &taint.effect) && value_fits
 }
 
-fn matches(pattern: &str, name: &str) -> bool {
+pub(super) fn matches(pattern: &str, name: &str) -> bool {
     let Some((head, rest)) = pattern.split_once('*') else { return pattern == name };
     let (middle, tail) = rest.rsplit_once('*').unwrap_or(("", rest));
     let inner = name.strip_prefix(head).and_then(|name| name.strip_suffix(tail));

@@ -7,6 +7,11 @@ use crate::text::advise;
 
 /// Checks types, choices, limits and field names. Drops fields that are null, which count as absent.
 pub(super) fn check(path: &str, value: &mut Value, schema: &Value) -> Result<(), FieldError> {
+    if let (Some(items), Some(max)) = (value.as_array(), schema["maxItems"].as_u64())
+        && items.len() as u64 > max
+    {
+        return Err(Problem::TooMany(max).at(path, format!("{path}[{max}]")));
+    }
     if let Some(problem) = wrong_type(value, schema).or_else(|| wrong_value(value, schema)) {
         return Err(problem.at(path, value.as_str().map_or_else(|| value.to_string(), str::to_owned)));
     }
@@ -56,7 +61,6 @@ fn wrong_value(value: &Value, schema: &Value) -> Option<Problem> {
             Some(Problem::Unknown(advise(text, &choices)))
         }
         (Value::String(text), _) => too_long(text.chars().count(), "maxLength"),
-        (Value::Array(items), _) => too_long(items.len(), "maxItems"),
         (Value::Object(fields), _) => too_long(fields.len(), "maxProperties"),
         (Value::Number(number), _) => {
             let (min, max) = (limit("minimum")?, limit("maximum")?);

@@ -6,7 +6,7 @@ use std::time::Duration;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::pool::{MAX_L2, checked};
+use super::pool::{MAX_L2, checked, within};
 use super::{FieldError, Problem};
 use crate::{Amount, Period, Size};
 
@@ -25,11 +25,13 @@ pub struct WriteBackSpec {
     pub max_dirty: Size,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", default)]
 pub struct ClaimLimits {
     /// Whether a claim may ask for `WriteBack` on a tier that the policy gives another mode.
     pub allow_write_back: bool,
+    /// The largest volume that a claim may pin. 0 lets none.
+    pub max_pinned: Size,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -38,6 +40,12 @@ pub struct WriteBackSettings {
     pub max_age: Duration,
     /// Never 0.
     pub max_dirty: Amount,
+}
+
+impl Default for ClaimLimits {
+    fn default() -> Self {
+        Self { allow_write_back: false, max_pinned: "0".into() }
+    }
 }
 
 impl Default for WriteBackSpec {
@@ -58,11 +66,6 @@ impl WriteBackSpec {
             max_dirty: checked(MAX_DIRTY, &self.max_dirty, line_size, MAX_L2)?,
         })
     }
-}
-
-fn within(field: &str, period: &Period, range: RangeInclusive<Duration>) -> Result<Duration, FieldError> {
-    let wrong = || Problem::Period { min: (*range.start()).into(), max: (*range.end()).into() }.at(field, period);
-    period.duration().filter(|duration| range.contains(duration)).ok_or_else(wrong)
 }
 
 impl WriteBackSettings {

@@ -63,7 +63,7 @@
 - {refused: l2.path, spec: {l2: {path: "/mnt/a\nb"}}}
 - {refused: l2.mode, spec: {l2: {mode: WriteBehind}}}
 - {refused: l1.mode, spec: {l1: {mode: writethrough}}}
-- {refused: l1.eviction, spec: {l1: {eviction: LFU}}}
+- {refused: l1.eviction, spec: {l1: {eviction: MRU}}}
 - {refused: l1.promoteAfterReads, spec: {l1: {promoteAfterReads: 0}}}
 - {refused: l1.promoteAfterReads, spec: {l1: {promoteAfterReads: 256}}}
 - {refused: sise, spec: {l1: {sise: 1Gi}}}
@@ -89,3 +89,66 @@
 - {refused: tolerations, spec: {tolerations: [{operator: Exist}]}}
 - {refused: tolerations, spec: {tolerations: [{value: a}]}}
 - {refused: tolerations, spec: {tolerations: [{key: a, operator: Exists, value: b}]}}
+- spec: {sequentialCutoff: 4Mi, l1: {eviction: LFU}, l2: {eviction: Size, lowWatermark: 100, minFree: 0, minResidency: 720h}}
+- spec: {parentCache: {watermark: 1, qos: {iops: {limit: 1}}}, claimLimits: {maxPinned: 10Gi}}
+- spec: {qos: {iops: {limit: 100, burst: 100, burstSeconds: 30}, bytesPerSecond: {limit: 1000000, burst: 1Mi}, tick: 1ms}}
+- spec: {qos: null, rules: null, sequentialCutoff: null}
+- spec: {rules: [{}, {match: null, l1: null, l2: {mode: null}, pin: null, qos: {}}]}
+- spec: {rules: [{match: {namespaces: [team-*], claimNames: ["pg-*", My_disk.1], claimLabels: {app: search}}, pin: true}]}
+- spec: {rules: [{match: {paths: ["/pg_wal/**", "/**/*.{idx,log}", '/a\[1\]/[!a-f0-9_-]?', /é/..a]}, l2: {mode: WriteBack}}]}
+- spec: {rules: [{match: {fileNames: ["ib_logfile*"], extensions: [mp4, .tar.gz], users: [0, "999", www-data], processes: ["pg*"]}}]}
+- spec: {rules: [{match: {minFileSize: 1Mi, maxFileSize: 1048576}, l1: {eviction: LFU}, qos: {bytesPerSecond: {limit: 5M}}}]}
+- spec: {l1: {mode: Exclude}, l2: {mode: Exclude, size: 0.5Gi}, rules: [{pin: true, l2: {mode: ReadOnly}}, {pin: false}]}
+- {refused: "sequentialCutoff", spec: {sequentialCutoff: 5%}}
+- {refused: "sequentialCutoff", spec: {sequentialCutoff: -1}}
+- {refused: "l2.lowWatermark", spec: {l2: {lowWatermark: 0}}}
+- {refused: "l2.minFree", spec: {l2: {minFree: 200MB}}}
+- {refused: "l2.minFree", spec: {l2: {minFree: 0%}}}
+- {refused: "l2.minResidency", spec: {l2: {minResidency: 721h}}}
+- {refused: "parentCache.watermark", spec: {parentCache: {watermark: 101}}}
+- {refused: "parentCache.qos.iops.burst", spec: {parentCache: {qos: {iops: {burst: 5}}}}}
+- {refused: "claimLimits.maxPinned", spec: {claimLimits: {maxPinned: 1GB}}}
+- {refused: "qos.iops.limit", spec: {qos: {iops: {limit: -1}}}}
+- {refused: "qos.iops.burst", spec: {qos: {iops: {limit: 10, burst: 9}}}}
+- {refused: "qos.iops.burstSeconds", spec: {qos: {iops: {burstSeconds: 0}}}}
+- {refused: "qos.bytesPerSecond.limit", spec: {qos: {bytesPerSecond: {limit: 2Ti}}}}
+- {refused: "qos.bytesPerSecond.burst", spec: {qos: {bytesPerSecond: {limit: 1Mi, burst: 1M}}}}
+- {refused: "qos.bytesPerSecond.burst", spec: {qos: {bytesPerSecond: {burst: 1Mi}}}}
+- {refused: "qos.tick", spec: {qos: {tick: 0s}}}
+- {refused: "rules[1].qos.bytesPerSecond.burst", spec: {rules: [{}, {qos: {bytesPerSecond: {limit: 2, burst: 1}}}]}}
+- {refused: "rules[1].pin", spec: {rules: [{}, {pin: true, l1: {mode: Exclude}, l2: {mode: Exclude}}]}}
+- {refused: "rules[2].pin", spec: {l1: {size: 0}, l2: {mode: Exclude}, rules: [{}, {}, {pin: true, l1: {mode: ReadOnly}}]}}
+- {refused: "rules[0].pin", spec: {l2: {size: 0%}, rules: [{pin: true, l1: {mode: Exclude}}]}}
+- {refused: "rules[0].l2.mode", spec: {rules: [{l2: {mode: Never}}]}}
+- {refused: "rules[0].match.minFileSize", spec: {rules: [{match: {minFileSize: 2Mi, maxFileSize: 1Mi}}]}}
+- {refused: "rules[0].match.maxFileSize", spec: {rules: [{match: {maxFileSize: 1MB}}]}}
+- {refused: "rules[0].match.namespaces[0]", spec: {rules: [{match: {namespaces: [Team]}}]}}
+- {refused: "rules[0].match.claimNames[1]", spec: {rules: [{match: {claimNames: [a, "pg-?"]}}]}}
+- {refused: "rules[0].match.claimLabels", spec: {rules: [{match: {claimLabels: {a b: c}}}]}}
+- {refused: "rules[1].match.paths[0]", spec: {rules: [{}, {match: {paths: ["/a/[bc"]}}]}}
+- {refused: "rules[0].match.paths[0]", spec: {rules: [{match: {paths: ['data/**']}}]}}
+- {refused: "rules[0].match.paths[0]", spec: {rules: [{match: {paths: ['/data/']}}]}}
+- {refused: "rules[0].match.paths[0]", spec: {rules: [{match: {paths: ['/a/../b']}}]}}
+- {refused: "rules[0].match.paths[0]", spec: {rules: [{match: {paths: ['/[z-a]']}}]}}
+- {refused: "rules[0].match.paths[0]", spec: {rules: [{match: {paths: ['/[]']}}]}}
+- {refused: "rules[0].match.paths[0]", spec: {rules: [{match: {paths: ['/[!]']}}]}}
+- {refused: "rules[0].match.paths[0]", spec: {rules: [{match: {paths: ['/{a,b']}}]}}
+- {refused: "rules[0].match.paths[0]", spec: {rules: [{match: {paths: ['/a}']}}]}}
+- {refused: "rules[0].match.paths[0]", spec: {rules: [{match: {paths: ['/{a,{b,c}}']}}]}}
+- {refused: "rules[0].match.paths[0]", spec: {rules: [{match: {paths: ['/a\']}}]}}
+- {refused: "rules[0].match.fileNames[0]", spec: {rules: [{match: {fileNames: [a/b]}}]}}
+- {refused: "rules[0].match.fileNames[0]", spec: {rules: [{match: {fileNames: [""]}}]}}
+- {refused: "rules[0].match.extensions[0]", spec: {rules: [{match: {extensions: ["*.mp4"]}}]}}
+- {refused: "rules[0].match.users[0]", spec: {rules: [{match: {users: [-1]}}]}}
+- {refused: "rules[0].match.users[0]", spec: {rules: [{match: {users: [a b]}}]}}
+- {refused: "rules[0].match.processes[0]", spec: {rules: [{match: {processes: ["pg["]}}]}}
+- {refused: "path", spec: {rules: [{match: {path: [/a]}}]}}
+- refused: spec.rules
+  spec:
+    rules: [
+      {}, {}, {}, {}, {}, {}, {}, {}, {}, {}, {}, {}, {},
+      {}, {}, {}, {}, {}, {}, {}, {}, {}, {}, {}, {}, {},
+      {}, {}, {}, {}, {}, {}, {}, {}, {}, {}, {}, {}, {},
+      {}, {}, {}, {}, {}, {}, {}, {}, {}, {}, {}, {}, {},
+      {}, {}, {}, {}, {}, {}, {}, {}, {}, {}, {}, {}, {},
+      ]

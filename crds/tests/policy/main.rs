@@ -1,5 +1,7 @@
 //! Policies as people write them.
 
+mod rules;
+
 use larder_crds::{Amount, CachePolicy, Eviction, Mode, PoolSettings};
 use serde_json::{Value, json};
 
@@ -16,7 +18,7 @@ fn each_case_is_accepted_or_refused_with_its_fields_name() {
         let metadata = json!({"name": case["name"].as_str().unwrap_or("fast")});
         let manifest = json!({"apiVersion": "larder.dev/v1alpha1", "kind": "CachePolicy", "metadata": metadata, "spec": case["spec"]});
         match (read(manifest.to_string()), case["refused"].as_str()) {
-            (Ok(_), None) => {}
+            (Ok(pool), None) => assert_eq!(read(json!(CachePolicy::from(&pool)).to_string()), Ok(pool), "{case}"),
             (Err(error), Some(field)) if error.contains(field) => {}
             (outcome, _) => panic!("{case} gave {outcome:?}"),
         }
@@ -25,7 +27,8 @@ fn each_case_is_accepted_or_refused_with_its_fields_name() {
 
 #[test]
 fn a_policy_without_a_spec_has_the_documented_defaults() {
-    let PoolSettings { name, line_size, l1, l2, parent_cache, write_back } = read(HEAD).unwrap();
+    let PoolSettings { name, line_size, l1, l2, parent_cache, write_back, sequential_cutoff, qos, rules } =
+        read(HEAD).unwrap();
     assert_eq!((&*name, line_size), ("fast", 64 << 10));
     assert_eq!((l1.size, l1.promote_after_reads), (256 << 20, 2));
     assert_eq!((l2.path.to_str(), l2.size), (Some("/var/lib/larder/cache"), Amount::Percent(5)));
@@ -33,6 +36,9 @@ fn a_policy_without_a_spec_has_the_documented_defaults() {
     assert_eq!((parent_cache.enabled, parent_cache.max_size), (true, Amount::Percent(100)));
     assert_eq!([write_back.idle_delay, write_back.max_age].map(|time| time.as_millis()), [5000, 60_000]);
     assert_eq!(write_back.dirty_bytes(1 << 30), 1 << 29);
+    assert_eq!((l2.low_watermark, l2.min_free, l2.min_residency.as_secs()), (95, 200 << 20, 0));
+    assert_eq!((sequential_cutoff, parent_cache.watermark, rules.len()), (0, 90, 0));
+    assert_eq!((qos.iops.limit, qos.bytes.limit, qos.tick.as_millis(), parent_cache.qos), (0, 0, 50, qos));
 }
 
 #[test]

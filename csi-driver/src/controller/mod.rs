@@ -3,6 +3,7 @@
 mod backed;
 mod errand;
 mod orphans;
+mod relay;
 mod service;
 mod snapshot;
 mod volume;
@@ -57,7 +58,8 @@ pub async fn run_controller(args: ControllerArgs) -> Result<(), ServeError> {
     tracing::info!(socket = %args.socket.display(), "serving the CSI controller");
     let router =
         Server::builder().add_service(IdentityServer::new(Identity)).add_service(ControllerServer::new(controller));
-    let loops = [tokio::spawn(orphans::run(client)), tokio::spawn(backed.run())];
+    let loops =
+        [tokio::spawn(relay::run(client.clone())), tokio::spawn(orphans::run(client)), tokio::spawn(backed.run())];
     let result = serve::until_terminated(router, incoming).await;
     loops.iter().for_each(|task| task.abort());
     result

@@ -1,32 +1,33 @@
-//! Finds the volumes whose owner went away with dirty data, so that they say so before any pod asks for them.
+//! Finds the volumes whose owner went away with dirty data, so that they say so before any pod asks for them, and
+//! the volumes of warm-ups whose node went away.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::StreamExt;
-use futures_util::future::ready;
 use k8s_openapi::api::core::v1::Node;
-use kube::runtime::reflector::{self, ObjectRef, Store as Mirror};
-use kube::runtime::{WatchStreamExt, watcher};
-use kube::{Api, Client, Resource, ResourceExt};
-use larder_crds::CachedVolume;
-use serde::de::DeserializeOwned;
+use kube::runtime::reflector::{ObjectRef, Store as Mirror};
+use kube::{Client, ResourceExt};
+use larder_crds::names::WARMUP_LABEL;
+use larder_crds::{CachedVolume, Lifecycle};
 
 use crate::error::{Error, Result};
 use crate::events::Events;
 use crate::id::Id;
 use crate::loss::{self, Orphans};
-use crate::nodes::is_gone;
+use crate::mirror::mirror;
+use crate::nodes::{Nodes, is_gone, label_of};
 use crate::records::{Record, Records};
 
 /// Looking costs no request unless there is something new to say.
 const LOOK_EVERY: Duration = Duration::from_secs(2);
 
 pub async fn run(client: Client) {
-    let (volumes, watch_volumes) = mirror::<CachedVolume>(&client, |_| {});
+    let (volumes, watch_volumes) =
+        mirror::<CachedVolume>(&client, |volume| volume.spec.may_be_dirty() || is_passing(volume));
     let (nodes, watch_nodes) = mirror::<Node>(&client, |node| {
         node.metadata.annotations = None;
         node.status.iter_mut().for_each(|status| status.images = None);
+        true
     });
     let (orphans, records) = (Orphans::new(&client, Events::new(&client, "controller")), Records::new(&client));
     let look = async {
@@ -36,6 +37,11 @@ pub async fn run(client: Client) {
                     if let Err(error) = attend(&orphans, &records, volume).await {
                         tracing::warn!("{error}");
                     }
+                }
+                for volume in volumes.state().into_iter().filter(|volume| is_left_behind(volume, &nodes)) {
+                    condemn(&Nodes::new(&client), &records, &volume)
+                        .await
+                        .unwrap_or_else(|error| tracing::warn!("{error}"));
                 }
                 tokio::time::sleep(LOOK_EVERY).await;
             }
@@ -59,22 +65,32 @@ async fn attend(orphans: &Orphans, records: &Records<CachedVolume>, seen: Arc<Ca
     }
 }
 
-/// Every object of a kind, less what `trim` removes, and the task that keeps them current.
-pub fn mirror<K>(client: &Client, trim: fn(&mut K)) -> (Mirror<K>, impl Future<Output = ()> + use<K>)
-where
-    K: Resource<DynamicType = ()> + Clone + std::fmt::Debug + DeserializeOwned + Send + Sync + 'static,
-{
-    let (mirror, writer) = reflector::store();
-    let slim = move |object: &mut K| {
-        object.meta_mut().managed_fields = None;
-        trim(object);
-    };
-    let events = watcher(Api::all(client.clone()), watcher::Config::default()).default_backoff().modify(slim);
-    let task = events.reflect(writer).for_each(|event| {
-        if let Err(error) = event {
-            tracing::warn!("can't watch {}s: {error}", K::kind(&()));
+/// A warm-up's volume is deleted by the node that made it, so one whose node has left the cluster would stay for good.
+fn is_left_behind(volume: &CachedVolume, nodes: &Mirror<Node>) -> bool {
+    let waits_for_its_home = volume.spec.state == Lifecycle::Deleting && volume.spec.origin.home().is_some();
+    is_passing(volume)
+        && !waits_for_its_home
+        && nodes.find(|node| label_of(&node.name_any()) == volume.node()).is_none()
+}
+
+fn is_passing(volume: &CachedVolume) -> bool {
+    volume.labels().contains_key(WARMUP_LABEL)
+}
+
+async fn condemn(nodes: &Nodes, records: &Records<CachedVolume>, seen: &CachedVolume) -> Result<()> {
+    let Some(id) = Id::parse(&seen.name_any()) else { return Ok(()) };
+    if nodes.has_label(seen.node()).await? {
+        return Ok(());
+    }
+    let heir = nodes.pick(None).await?;
+    let condemn = |volume: &mut CachedVolume| {
+        (volume.spec.owner, volume.spec.state) = (None, Lifecycle::Deleting);
+        if volume.spec.origin.home().is_some() {
+            volume.unprotect()
+        } else {
+            volume.assign(&heir)
         }
-        ready(())
-    });
-    (mirror, task)
+        Ok(())
+    };
+    records.update(&id, condemn).await.map(drop)
 }

@@ -4,9 +4,10 @@ use std::fs;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use larder_control::{Attach, Attached, Client, ClientError, ExportKind, FailureKind, Stats, VolumeStats, Written};
+use larder_control::{
+    Attach, Attached, Client, ClientError, ExportKind, FailureKind, Learned, Stats, Tuning, VolumeStats, Written,
+};
 use larder_crds::names::is_pool_name;
-use larder_crds::{Mode, VolumeOwner};
 use tokio::time::{Instant, sleep};
 
 use super::blocking;
@@ -65,6 +66,11 @@ impl Engine {
         matches!(self.state_dir.try_exists(), Ok(false))
     }
 
+    /// It blocks.
+    pub fn client(&self) -> Client {
+        Client::new(&self.state_dir)
+    }
+
     pub fn receipts(&self) -> Receipts {
         Receipts::new(&self.state_dir)
     }
@@ -92,22 +98,33 @@ impl Engine {
 
     /// The engine keeps the volume's old lines only if the origin proves that nobody has opened it since. It also chooses
     /// the kind of device. After an error the volume may be attached.
-    pub async fn attach(
-        &self,
-        id: &Id,
-        origin: String,
-        owner: &VolumeOwner,
-        parent: Option<(String, Written)>,
-    ) -> Result<Attached> {
-        let (parent_id, written) = parent.unzip();
-        let [l1_mode, l2_mode] = [owner.l1_mode, owner.l2_mode].map(|mode| Some(in_engine(mode.unwrap_or_default())));
-        let attach =
-            Attach { keep_cache: true, l1_mode, l2_mode, parent_id, written, ..Attach::new(id.in_engine(), origin) };
+    pub async fn attach(&self, attach: Attach) -> Result<Attached> {
+        let attach = Attach { keep_cache: true, ..attach };
         let attached = self.insist(move |client| client.attach(attach.clone())).await?;
         if attached.export == ExportKind::Nbd {
             return Err(Error::NoBlockDevice(self.stats().await?.pool.export_reason));
         }
         Ok(attached)
+    }
+
+    /// Asks once. Where that ends write-back, it fails as dirty until the origin has all of the volume.
+    pub async fn tune(&self, id: &Id, tuning: Tuning) -> Result<()> {
+        let name = id.in_engine();
+        self.call(move |client| client.tune(name, tuning)).await
+    }
+
+    pub async fn warm(&self, id: &Id, bytes_per_second: Option<u64>) -> Result<()> {
+        let name = id.in_engine();
+        self.insist(move |client| client.warm(name.clone(), bytes_per_second)).await
+    }
+
+    /// Asks once. `None` also for a volume that is not attached.
+    pub async fn learned(&self, id: &Id) -> Result<Option<Learned>> {
+        let name = id.in_engine();
+        match self.call(move |client| client.with_timeout(STATS_TIMEOUT).learned(name)).await {
+            Err(error) if error.is_refusal(FailureKind::NotFound) => Ok(None),
+            result => result,
+        }
     }
 
     /// Succeeds only if the volume is certain not to be attached here.
@@ -209,14 +226,4 @@ impl Engine {
 
 pub fn is_stuck(served: &VolumeStats) -> bool {
     served.fault.is_some() || served.backlog.destage_error.is_some()
-}
-
-fn in_engine(mode: Mode) -> larder_control::Mode {
-    match mode {
-        Mode::WriteThrough => larder_control::Mode::WriteThrough,
-        Mode::WriteBack => larder_control::Mode::WriteBack,
-        Mode::WriteAround => larder_control::Mode::WriteAround,
-        Mode::ReadOnly => larder_control::Mode::ReadOnly,
-        Mode::Exclude => larder_control::Mode::Exclude,
-    }
 }

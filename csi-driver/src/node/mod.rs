@@ -5,22 +5,29 @@ mod cut;
 mod detach;
 mod engines;
 mod errands;
+mod followers;
 mod freezer;
+mod learning;
 mod links;
 mod locks;
 mod making;
 mod monitor;
 mod origins;
 mod ownership;
+mod pace;
 mod pool;
 mod publish;
 mod receipts;
 mod registration;
+mod report;
+mod retune;
 mod service;
 mod stage;
 mod status;
 mod stores;
+mod terms;
 mod usage;
+mod warmups;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -28,8 +35,9 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use kube::Client;
+use kube::runtime::reflector::Store as Mirror;
 use larder_crds::names::{DRIVER, NODE_DIR};
-use larder_crds::{CachedSnapshot, CachedVolume};
+use larder_crds::{CachePolicy, CachedSnapshot, CachedVolume};
 use tokio::task::JoinSet;
 use tonic::transport::Server;
 
@@ -38,11 +46,13 @@ use self::locks::Locks;
 use self::origins::credentials::Keyrings;
 use self::origins::lender::{self, Lender};
 use self::publish::Publications;
+use self::retune::Told;
 use self::stores::Stores;
 use crate::error::{Error, Result};
 use crate::events::Events;
 use crate::identity::Identity;
 use crate::loss::Orphans;
+use crate::mirror::mirror;
 use crate::nodes::{Nodes, label_of};
 use crate::proto::csi::identity_server::IdentityServer;
 use crate::proto::csi::node_server::NodeServer;
@@ -73,7 +83,10 @@ struct Plugin {
     /// This node's name, and the same as a label's value.
     name: String,
     label: String,
+    state_dir: PathBuf,
     client: Client,
+    /// What edits are followed by. A new volume asks the API server.
+    policies: Mirror<CachePolicy>,
     events: Events,
     nodes: Nodes,
     orphans: Orphans,
@@ -84,11 +97,14 @@ struct Plugin {
     keyrings: Keyrings,
     publications: Publications,
     locks: Locks,
+    told: Told,
 }
 
 /// Serves the CSI node plugin until SIGTERM. Volumes stay attached and mounted when it returns.
 pub async fn run_node(args: NodeArgs) -> Result<(), ServeError> {
-    let plugin = Arc::new(Plugin::new(&args, Client::try_default().await?)?);
+    let client = Client::try_default().await?;
+    let (policies, watch_policies) = mirror(&client, |_| true);
+    let plugin = Arc::new(Plugin::new(&args, client, policies)?);
     let endpoint = args.kubelet_dir.join("plugins").join(DRIVER).join("csi.sock");
     let (_socket, incoming) = serve::listen(&endpoint)?;
     let registered = Arc::new(AtomicBool::new(false));
@@ -102,6 +118,9 @@ pub async fn run_node(args: NodeArgs) -> Result<(), ServeError> {
     background.spawn(errands::watch::<CachedSnapshot>(plugin.clone()).1);
     let (_lending, borrowers) = serve::listen(&plugin.lender.socket)?;
     background.spawn(lender::serve(plugin.clone(), borrowers, own_volumes.clone()));
+    background.spawn(watch_policies);
+    background.spawn(followers::run(plugin.clone(), args.host_root.clone()));
+    background.spawn(warmups::serve(plugin.clone(), own_volumes.clone()));
     background.spawn(monitor::run(plugin.clone(), own_volumes));
 
     tracing::info!(socket = %endpoint.display(), node = args.node_name, "serving the CSI node plugin");
@@ -113,7 +132,7 @@ pub async fn run_node(args: NodeArgs) -> Result<(), ServeError> {
 }
 
 impl Plugin {
-    fn new(args: &NodeArgs, client: Client) -> Result<Self, ServeError> {
+    fn new(args: &NodeArgs, client: Client, policies: Mirror<CachePolicy>) -> Result<Self, ServeError> {
         let host_root =
             args.host_root.canonicalize().map_err(|cause| ServeError::Path { path: args.host_root.clone(), cause })?;
         let label = label_of(&args.node_name);
@@ -125,13 +144,16 @@ impl Plugin {
             events,
             nodes: Nodes::new(&client),
             volumes: Records::new(&client),
+            state_dir: args.state_dir.clone(),
             client,
+            policies,
             engines: Engines::new(args.state_dir.join("pools")),
             stores: Stores::start(host_root, args.state_dir.join("csi/directories"))?,
             lender: Lender::new(&args.state_dir),
             keyrings: Keyrings(args.state_dir.join("ceph")),
             publications: Publications::new(args.state_dir.join("csi/published")),
             locks: Locks::default(),
+            told: Told::default(),
         })
     }
 }

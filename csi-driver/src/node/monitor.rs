@@ -9,25 +9,24 @@ use kube::ResourceExt;
 use kube::runtime::reflector::Store as Mirror;
 use larder_control::{Stats, VolumeStats};
 use larder_crds::names::ACCEPT_LOSS_ANNOTATION;
-use larder_crds::{CachedVolume, CachedVolumeStatus, Lifecycle, VolumeOwner};
-use serde_json::json;
+use larder_crds::{CachedVolume, Lifecycle, VolumeOwner};
 use tokio::time::{Instant, sleep};
 
 use super::Plugin;
 use super::engines::{Engine, is_stuck};
+use super::report::Reports;
 use super::stage::Staging;
-use super::status::Sighting;
 use crate::error::{Error, Result};
 use crate::events::Warning;
 use crate::id::Id;
 use crate::loss;
-use crate::records::{Record, difference};
+use crate::records::Record;
 
 /// Looking costs only calls to local sockets.
 const LOOK_EVERY: Duration = Duration::from_secs(5);
 
-/// Each write reaches etcd and every watcher, so figures alone cause one in this time, and one more on turning dirty.
-const WRITE_EVERY: Duration = Duration::from_secs(30);
+/// How often this node's own Node is read.
+const CHECK_NODE_EVERY: Duration = Duration::from_secs(30);
 
 /// An engine that is silent for less is only restarting.
 const RESTART_TIME: Duration = Duration::from_secs(30);
@@ -35,12 +34,6 @@ const RESTART_TIME: Duration = Duration::from_secs(30);
 /// A kubelet that restarts between a pod's end and the unstage never asks for it. Should it want a volume that was
 /// taken down after this long without a pod, publishing stages it again.
 const UNUSED_TIME: Duration = Duration::from_secs(60);
-
-/// The last time that a volume's status was brought up to date.
-struct Written {
-    at: Instant,
-    reason: Option<&'static str>,
-}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Sweep {
@@ -50,7 +43,9 @@ enum Sweep {
 
 struct Monitor {
     plugin: Arc<Plugin>,
-    written: HashMap<Id, Written>,
+    reports: Reports,
+    /// The edition of each volume's learned reads that was last stored.
+    learned: HashMap<Id, u64>,
     /// When each pool that is silent now was first found so.
     silent: HashMap<String, Instant>,
     /// When each staged volume that no pod has now was first found so.
@@ -59,8 +54,8 @@ struct Monitor {
 }
 
 pub async fn run(plugin: Arc<Plugin>, mirror: Mirror<CachedVolume>) {
-    let (written, silent, unused) = Default::default();
-    let mut monitor = Monitor { plugin, written, silent, unused, node_checked: None };
+    let (reports, learned, silent, unused) = Default::default();
+    let mut monitor = Monitor { plugin, reports, learned, silent, unused, node_checked: None };
     if mirror.wait_until_ready().await.is_ok() {
         loop {
             monitor.look(&mirror.state()).await;
@@ -78,7 +73,9 @@ impl Monitor {
             answers.filter_map(|(e, stats)| Some((e.pool.as_str(), stats.ok()?))).collect();
         let owned: HashMap<Id, (&CachedVolume, &VolumeOwner)> =
             volumes.iter().filter_map(|v| Some((Id::parse(&v.name_any())?, (&**v, plugin.holding(v)?)))).collect();
-        self.written.retain(|id, _| owned.contains_key(id));
+        self.reports.retain(|id| owned.contains_key(id));
+        self.learned.retain(|id, _| owned.contains_key(id));
+        plugin.told.retain(|id| owned.contains_key(id) || plugin.locks.hold_if_free(id).is_none());
         self.unused.retain(|id, _| owned.contains_key(id));
         self.silent.retain(|pool, _| !pools.contains_key(pool.as_str()));
 
@@ -91,6 +88,7 @@ impl Monitor {
                 tracing::warn!(%id, "{error}");
             }
         }
+        self.reports.write_figures(&plugin).await.unwrap_or_else(|error| tracing::warn!("{error}"));
         let attached = pools.values().flat_map(|stats| &stats.volumes).filter_map(|v| Id::parse(v.name.as_str()));
         attached.filter(|id| !owned.contains_key(id)).for_each(|id| self.sweep(id, Sweep::UnlessStaged));
         let answering = engines.iter().filter(|engine| pools.contains_key(engine.pool.as_str()));
@@ -99,7 +97,7 @@ impl Monitor {
 
     /// This node's UID, read at once and then now and then. While a record has an old one, the node counts as gone.
     async fn node_uid(&mut self) -> Option<String> {
-        if self.node_checked.is_some_and(|checked| checked.elapsed() < WRITE_EVERY) {
+        if self.node_checked.is_some_and(|checked| checked.elapsed() < CHECK_NODE_EVERY) {
             return None;
         }
         self.node_checked = Some(Instant::now());
@@ -139,7 +137,12 @@ impl Monitor {
             plugin.events.warn(volume.spec.claim.as_ref(), &Warning::LossNotAccepted(volume.spec.generation)).await;
             return Ok(());
         }
-        self.report(id, volume, &sighting).await
+        let reported = self.reports.note(&plugin, id, volume, &sighting).await;
+        if let Some(served) = sighting.served.filter(|served| served.fault.is_none() && !owner.leaving) {
+            self.learn(id, volume, served.learned_edition);
+            plugin.follow_edits(id, volume, served).await;
+        }
+        reported
     }
 
     async fn is_long_unused(&mut self, id: &Id) -> Result<bool> {
@@ -150,36 +153,12 @@ impl Monitor {
         Ok(self.unused.entry(id.clone()).or_insert_with(Instant::now).elapsed() >= UNUSED_TIME)
     }
 
-    /// A new kind of trouble is written at once. All else waits its turn.
-    async fn report(&mut self, id: &Id, volume: &CachedVolume, sighting: &Sighting<'_>) -> Result<()> {
-        let (old, last) = (volume.status.clone().unwrap_or_default(), self.written.get(id));
-        let mut trouble = sighting.trouble();
-        let is_news = |trouble: &Option<Warning>| {
-            let reason = trouble.as_ref().map(Warning::reason);
-            last.is_none_or(|last| last.reason != reason) || old.problem.is_some() != reason.is_some()
-        };
-        if trouble.is_some() && is_news(&trouble) {
-            // The pool was asked before the volume was seen to be mounted, so it is asked again before any alarm.
-            trouble = self.plugin.trouble_now(id).await?;
+    /// Stores what a volume has read at its start whenever its engine has more of that.
+    fn learn(&mut self, id: &Id, volume: &CachedVolume, edition: u64) {
+        if edition != 0 && self.learned.insert(id.clone(), edition) != Some(edition) {
+            let (plugin, id, volume) = (self.plugin.clone(), id.clone(), volume.clone());
+            tokio::spawn(async move { plugin.memorise(&id, &volume).await });
         }
-        let new = sighting.status(trouble.as_ref());
-        // That there is dirty data is worth knowing early, should the node be lost.
-        let turned_dirty = !is_dirty(&old) && is_dirty(&new);
-        let due = last.is_none_or(|last| last.at.elapsed() >= WRITE_EVERY);
-        if !(due || turned_dirty || is_news(&trouble) || new.mode != old.mode) {
-            return Ok(());
-        }
-        let patch = difference(&json!(old), &json!(new));
-        if let Some(patch) = patch
-            && !self.plugin.volumes.report_if_unchanged(id, volume, patch).await?
-        {
-            return Ok(());
-        }
-        self.written.insert(id.clone(), Written { at: Instant::now(), reason: trouble.as_ref().map(Warning::reason) });
-        if let Some(trouble) = trouble.filter(|_| new.problem != old.problem) {
-            self.plugin.events.warn(volume.spec.claim.as_ref(), &trouble).await;
-        }
-        Ok(())
     }
 
     /// Tidies up after volumes that this node no longer owns. One stays in the mirror until it is deleted or another node
@@ -228,8 +207,4 @@ impl Monitor {
             }
         });
     }
-}
-
-fn is_dirty(status: &CachedVolumeStatus) -> bool {
-    status.statistics.as_ref().is_some_and(|statistics| statistics.dirty_bytes > 0)
 }

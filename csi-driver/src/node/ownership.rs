@@ -6,16 +6,34 @@
 
 use std::path::Path;
 
+use k8s_openapi::api::core::v1::Node;
 use kube::ResourceExt;
-use larder_crds::{CachedVolume, CachedVolumeSpec, Lifecycle, Mode, VolumeOwner};
+use larder_control::{Attach, Tuning};
+use larder_crds::{CachedVolume, CachedVolumeSpec, Lifecycle, VolumeOwner};
 
 use super::Plugin;
 use super::engines::Engine;
+use super::learning::learns;
+use super::pool::Choice;
 use crate::error::{Error, Result};
 use crate::events::Warning;
 use crate::id::Id;
 use crate::loss::{idle_status, withdraw_acceptance};
 use crate::records::Record;
+
+/// A volume that this node has just taken, and what its engine is to be asked for.
+pub struct Taken {
+    pub volume: CachedVolume,
+    pub engine: Engine,
+    tuning: Tuning,
+    learned: Option<String>,
+}
+
+impl Taken {
+    pub fn request(&self, id: &Id, origin: String) -> Attach {
+        Attach { tuning: self.tuning.clone(), learned: self.learned.clone(), ..Attach::new(id.in_engine(), origin) }
+    }
+}
 
 impl Plugin {
     /// The volume's owner, if it is this node.
@@ -23,8 +41,8 @@ impl Plugin {
         volume.spec.owner.as_ref().filter(|owner| owner.node == self.name)
     }
 
-    /// Makes this node the owner of a volume that it does not have attached, and gives the engine to attach it to.
-    pub(super) async fn acquire(&self, id: &Id, staging: &Path) -> Result<(CachedVolume, Engine)> {
+    /// Makes this node the owner of a volume that it does not have attached.
+    pub(super) async fn acquire(&self, id: &Id, staging: &Path) -> Result<Taken> {
         let seen = self.volumes.ready(id).await?;
         if let Some(home) = seen.spec.origin.home().filter(|&home| home != self.label) {
             return Err(Error::WrongNode(home.into()));
@@ -34,25 +52,39 @@ impl Plugin {
         }
         let seen = self.orphans.free(id, seen).await?;
         let node = self.nodes.get(&self.name).await?;
-        let mut choice = self.choose_pool(&seen, &node).await?;
+        let choice = self.choose_pool(&seen, &node).await?;
+        self.take(id, &seen, &node, choice, staging).await
+    }
+
+    /// The same, for a volume that was `seen` to be free.
+    pub(super) async fn take(
+        &self,
+        id: &Id,
+        seen: &CachedVolume,
+        node: &Node,
+        mut choice: Choice,
+        staging: &Path,
+    ) -> Result<Taken> {
         if seen.spec.has_abandoned(&self.name, &choice.pool) {
             // The pool was silent when it was to drop an earlier generation. The next try starts with that.
             return Err(Error::Busy(id.clone()));
         }
         let engine = self.engines.of(&choice.pool)?;
         if let Err(error) = engine.receipts().write(id, seen.spec.generation.saturating_add(1)).await {
-            let warnings = vec![format!("writes go straight to the origin ({error})")];
+            let warnings = vec![format!("writes go straight to the origin at first ({error})")];
             choice.warnings.push(Warning::CacheDegraded { pool: choice.pool.clone(), warnings });
-            choice.modes = choice.modes.map(Mode::without_write_back);
+            choice.terms.forbid_write_back();
         }
         let owner = VolumeOwner {
             node: self.name.clone(),
             node_uid: node.uid().unwrap_or_default(),
             pool: choice.pool.clone(),
             staging_path: staging.to_string_lossy().into(),
-            l1_mode: Some(choice.modes[0]),
-            l2_mode: Some(choice.modes[1]),
-            may_be_dirty: choice.modes.contains(&Mode::WriteBack),
+            wishes: choice.wishes.clone(),
+            l1_mode: Some(choice.terms.modes[0]),
+            l2_mode: Some(choice.terms.modes[1]),
+            may_be_dirty: choice.terms.writes_back(),
+            write_back_grants: 0,
             leaving: false,
         };
         let take = |volume: &mut CachedVolume| {
@@ -67,10 +99,12 @@ impl Plugin {
         let volume = self.volumes.update(id, take).await?;
         tracing::info!(%id, pool = choice.pool, generation = volume.spec.generation, "took the volume");
         let replaced = seen.spec.owner.as_ref().map(|owner| Warning::OwnerReplaced(owner.node.clone()));
-        for warning in choice.warnings.iter().chain(&replaced) {
+        for warning in choice.terms.warnings.iter().chain(&choice.warnings).chain(&replaced) {
             self.events.warn(choice.claim.as_ref(), warning).await;
         }
-        Ok((volume, engine))
+        self.told.news(id, self.terms_now(&volume).unwrap_or_else(|| choice.terms.clone()).warnings);
+        let learned = if learns(&owner) { self.recall(&volume).await } else { None };
+        Ok(Taken { volume, engine, tuning: choice.terms.tuning, learned })
     }
 
     /// Keeps a node that registered anew under its old name, with its volumes running, from counting as replaced.

@@ -4,9 +4,10 @@ use k8s_openapi::api::core::v1::{Node, PersistentVolume};
 use kube::api::ListParams;
 use kube::{Api, ResourceExt};
 use larder_crds::names::{DRIVER, UNCACHED_POOL};
-use larder_crds::{CachePolicy, CachedVolume, ClaimAnnotations, ClaimName, Mode};
+use larder_crds::{CachePolicy, CachedVolume, ClaimName, ClaimWishes};
 
 use super::Plugin;
+use super::terms::{Terms, named_pool};
 use crate::error::Result;
 use crate::events::Warning;
 use crate::records::ask;
@@ -15,9 +16,10 @@ const MAX_CHOICES: usize = 10;
 
 pub struct Choice {
     pub pool: String,
-    /// Of L1 and L2.
-    pub modes: [Mode; 2],
+    pub terms: Terms,
     pub claim: Option<ClaimName>,
+    pub wishes: Option<ClaimWishes>,
+    /// Those of the pool. The terms have those of the annotations.
     pub warnings: Vec<Warning>,
 }
 
@@ -26,23 +28,27 @@ impl Plugin {
     pub(super) async fn choose_pool(&self, volume: &CachedVolume, node: &Node) -> Result<Choice> {
         let claim = self.bound_claim(volume).await?;
         let found = self.events.claim(claim.as_ref()).await?;
-        let asked = found.map(|claim| ClaimAnnotations::parse(claim.annotations())).unwrap_or_default();
-        let mut warnings: Vec<Warning> =
-            asked.warnings.iter().take(MAX_CHOICES).cloned().map(Warning::InvalidAnnotation).collect();
-        let named = asked.policy.clone().or(volume.spec.default_policy.clone());
-        if let Some(pool) = named.filter(|name| name != UNCACHED_POOL) {
+        let wishes = found.map(|claim| ClaimWishes::of(&claim.metadata)).unwrap_or_default();
+        let (pool, mut warnings) = (named_pool(&volume.spec, &wishes), Vec::new());
+        if pool != UNCACHED_POOL {
             let namespace = claim.as_ref().map_or("", |claim| &claim.namespace);
-            match self.usable_policy(&pool, namespace, node).await? {
-                Ok(policy) => {
-                    let (modes, refused) = asked.modes(&policy.spec);
-                    warnings.extend(refused.into_iter().map(Warning::InvalidAnnotation));
-                    return Ok(Choice { pool, modes, claim, warnings });
-                }
+            let terms = self.usable_policy(&pool, namespace, node).await?.and_then(|policy| {
+                let terms = Terms::under(&policy, claim.as_ref(), &wishes, volume.spec.capacity_bytes);
+                terms.ok_or_else(|| Warning::PolicyInvalid { policy: pool.clone() })
+            });
+            match terms {
+                Ok(terms) => return Ok(Choice { pool, terms, claim, wishes: Some(wishes), warnings }),
                 Err(obstacle) => warnings.push(obstacle),
             }
         }
         self.engines.of(UNCACHED_POOL)?.stats_soon().await?;
-        Ok(Choice { pool: UNCACHED_POOL.into(), modes: [Mode::Exclude; 2], claim, warnings })
+        Ok(Choice {
+            pool: UNCACHED_POOL.into(),
+            terms: Terms::uncached(&wishes),
+            claim,
+            wishes: Some(wishes),
+            warnings,
+        })
     }
 
     /// A retained volume may since have been bound to another claim, in another namespace.
@@ -55,11 +61,18 @@ impl Plugin {
         Ok(bound.map(|(namespace, name)| ClaimName { namespace, name }).or_else(|| volume.spec.claim.clone()))
     }
 
-    async fn usable_policy(&self, name: &str, namespace: &str, node: &Node) -> Result<Result<CachePolicy, Warning>> {
-        let Some(policy) = ask(self.policies().get_opt(name)).await? else {
+    pub(super) async fn usable_policy(
+        &self,
+        name: &str,
+        namespace: &str,
+        node: &Node,
+    ) -> Result<Result<CachePolicy, Warning>> {
+        let Some(policy) = ask(self.stored_policies().get_opt(name)).await? else {
             // The list only improves the message. A tenant learns of no policy that is closed to it.
-            let all =
-                ask(self.policies().list(&ListParams::default())).await.map(|list| list.items).unwrap_or_default();
+            let all = ask(self.stored_policies().list(&ListParams::default()))
+                .await
+                .map(|list| list.items)
+                .unwrap_or_default();
             let open = all.iter().filter(|policy| policy.spec.allows_namespace(namespace)).map(ResourceExt::name_any);
             let choices = open.take(MAX_CHOICES).chain([UNCACHED_POOL.into()]).collect();
             return Ok(Err(Warning::PolicyNotFound { policy: name.into(), choices }));
@@ -71,7 +84,7 @@ impl Plugin {
         Ok(self.engines.of(name)?.stats_soon().await.map(|_| policy).map_err(silent))
     }
 
-    fn policies(&self) -> Api<CachePolicy> {
+    fn stored_policies(&self) -> Api<CachePolicy> {
         Api::all(self.client.clone())
     }
 }

@@ -148,9 +148,11 @@ impl node_server::Node for Service {
         let trouble = self.0.trouble_now(&CachedVolume::id("volume_id", &volume_id)?).await?;
         let entry = |warning: Warning| {
             let status = match warning {
-                Warning::CacheDegraded { .. } | Warning::DestageFailing(_) | Warning::Destaging { .. } => {
-                    VolumeHealthErrorType::Degraded
-                }
+                Warning::CacheDegraded { .. }
+                | Warning::DestageFailing(_)
+                | Warning::Destaging { .. }
+                | Warning::PinsDoNotFit { .. }
+                | Warning::FilesNotMapped(_) => VolumeHealthErrorType::Degraded,
                 _ => VolumeHealthErrorType::Inaccessible,
             };
             VolumeHealthEntry { status: status.into(), reason: warning.reason().into(), message: warning.to_string() }

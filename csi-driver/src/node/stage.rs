@@ -10,6 +10,7 @@ use larder_crds::names::UNCACHED_POOL;
 
 use super::engines::Engine;
 use super::freezer::Frozen;
+use super::ownership::Taken;
 use super::{Plugin, blocking};
 use crate::access::Form;
 use crate::error::{Error, Result};
@@ -62,8 +63,8 @@ impl Plugin {
             return Ok(device);
         }
         self.unstage(id, Some(staging)).await?;
-        let (volume, engine) = self.acquire(id, &staging.0).await?;
-        let result = self.bring_up(id, &volume, &engine, staging, form).await;
+        let taken = self.acquire(id, &staging.0).await?;
+        let result = self.bring_up(id, &taken, staging, form).await;
         // The kubelet does not unstage what failed to stage. Should this fail too, the monitor tries again.
         if result.is_err()
             && let Err(error) = self.unstage(id, Some(staging)).await
@@ -97,15 +98,9 @@ impl Plugin {
         }
     }
 
-    async fn bring_up(
-        &self,
-        id: &Id,
-        volume: &CachedVolume,
-        engine: &Engine,
-        staging: &Staging,
-        form: &Form,
-    ) -> Result<PathBuf> {
-        let (attached, emptiness) = self.attach(id, volume, engine).await?;
+    async fn bring_up(&self, id: &Id, taken: &Taken, staging: &Staging, form: &Form) -> Result<PathBuf> {
+        let Taken { volume, engine, .. } = taken;
+        let (attached, emptiness) = self.attach(id, taken).await?;
         if volume.spec.may_be_dirty() {
             // From the first write on, only the engine's own record can vouch for the volume.
             engine.receipts().remove(id).await?;
@@ -131,8 +126,11 @@ impl Plugin {
             })
             .await?;
         }
-        if let Some(owner) = owner {
-            self.detach(id, volume, &self.engines.of(&owner.pool)?).await?;
+        if let Some((volume, owner)) = volume.zip(owner) {
+            if !owner.leaving {
+                self.memorise(id, volume).await;
+            }
+            self.detach(id, Some(volume), &self.engines.of(&owner.pool)?).await?;
         }
         // A node that was given up for lost may have the volume in a pool that the record no longer names.
         let engines = self.engines.all();

@@ -1,16 +1,22 @@
 //! What a volume's status says, given what its engine says.
 
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
+use k8s_openapi::jiff::{SignedDuration, Timestamp};
+use kube::runtime::reflector::ObjectRef;
 use larder_control::{Mode, PoolStats, Stats, VolumeStats};
-use larder_crds::{CachedVolume, CachedVolumeStatus, VolumeOwner, VolumeStatistics};
+use larder_crds::{CachePolicy, CachedVolume, CachedVolumeStatus, VolumeOwner, VolumeStatistics};
 
 use super::Plugin;
 use super::detach::is_forgotten;
+use super::terms::Terms;
 use crate::capacity::signed;
 use crate::error::{Result, clipped};
 use crate::events::Warning;
 use crate::id::Id;
 use crate::loss::{Cause, Stranded};
 
+/// The kubelet brings a pod's files up to date within this time at the latest.
+const EDIT_TIME: SignedDuration = SignedDuration::from_secs(90);
 const UNCACHED_MODE: &str = "Uncached";
 const NO_LOG: &str = "writes go straight to the origin, since the volume has no log on the cache disk; mend l2.path and \
                       restart the engine";
@@ -23,6 +29,8 @@ pub struct Sighting<'a> {
     pool: Option<&'a Stats>,
     pub served: Option<&'a VolumeStats>,
     forgotten: bool,
+    /// Whether the engine has had time to put the whole volume into L2 write-back.
+    needs_log: bool,
 }
 
 impl Plugin {
@@ -36,7 +44,16 @@ impl Plugin {
         let engine = self.engines.of(&owner.pool)?;
         let served = pool.and_then(|pool| pool.volumes.iter().find(|volume| volume.name.as_str() == id.as_str()));
         let absent = served.is_none() && (pool.is_some() || engine.has_no_state());
-        Ok(Sighting { volume, owner, pool, served, forgotten: absent && is_forgotten(id, volume, &engine) })
+        let needs_log = served.is_some_and(|served| self.needs_log(volume, owner, served));
+        Ok(Sighting { volume, owner, pool, served, forgotten: absent && is_forgotten(id, volume, &engine), needs_log })
+    }
+
+    fn needs_log(&self, volume: &CachedVolume, owner: &VolumeOwner, served: &VolumeStats) -> bool {
+        let is_asked =
+            |terms: Terms| terms.usual_modes[1] == larder_crds::Mode::WriteBack && terms.tuning == served.tuning;
+        owner.may_be_dirty
+            && self.policies.get(&ObjectRef::new(&owner.pool)).is_some_and(|policy| has_reached_engines(&policy))
+            && self.terms_now(volume).is_some_and(is_asked)
     }
 
     /// What is wrong with a volume, from its engine's own mouth.
@@ -66,12 +83,17 @@ impl Sighting<'_> {
             _ if self.owner.leaving => {
                 Some(Warning::Destaging { bytes: backlog.dirty_bytes, seconds: seconds(backlog.flush_seconds) })
             }
+            _ if served.pin_shortfall_bytes > 0 => {
+                Some(Warning::PinsDoNotFit { pool: self.owner.pool.clone(), bytes: served.pin_shortfall_bytes })
+            }
             _ => {
                 let mut warnings = pool.pool.warnings.clone();
-                if self.owner.l2_mode == Some(larder_crds::Mode::WriteBack) && served.l2_mode == Mode::WriteThrough {
+                if self.needs_log && served.l2_mode == Mode::WriteThrough {
                     warnings.push(NO_LOG.into());
                 }
-                (!warnings.is_empty()).then(|| Warning::CacheDegraded { pool: self.owner.pool.clone(), warnings })
+                let degraded =
+                    (!warnings.is_empty()).then(|| Warning::CacheDegraded { pool: self.owner.pool.clone(), warnings });
+                degraded.or_else(|| served.files.as_ref()?.problem.clone().map(Warning::FilesNotMapped))
             }
         }
     }
@@ -81,13 +103,26 @@ impl Sighting<'_> {
         let old = self.volume.status.clone().unwrap_or_default();
         let live = self.served.filter(|served| served.fault.is_none());
         CachedVolumeStatus {
-            mode: live.map(|live| mode(live.l1_mode, live.l2_mode)).or(old.mode),
+            mode: live
+                .map(|live| mode(if live.writes_back { Mode::WriteBack } else { live.l1_mode }, live.l2_mode))
+                .or(old.mode),
             export: live.map(|live| live.export.to_string()).or(old.export),
             export_reason: live.zip(self.pool).map(|(live, all)| export_reason(live, &all.pool)).or(old.export_reason),
             problem: trouble.map(|trouble| clipped(&trouble.to_string()).into()),
+            pin_shortfall_bytes: live.map(|live| signed(live.pin_shortfall_bytes)).filter(|&bytes| bytes > 0),
             statistics: live.map(statistics).or(old.statistics),
         }
     }
+}
+
+/// This plugin hears of an edit before the engines do.
+fn has_reached_engines(policy: &CachePolicy) -> bool {
+    let is_old_news = |ready: &Condition| {
+        let age = Timestamp::now().duration_since(ready.last_transition_time.0);
+        ready.status == "True" && ready.observed_generation == policy.metadata.generation && age >= EDIT_TIME
+    };
+    let mut conditions = policy.status.iter().flat_map(|status| &status.conditions);
+    policy.metadata.generation == Some(1) || conditions.find(|it| it.type_ == "Ready").is_some_and(is_old_news)
 }
 
 /// Write-back if either tier is, or else the mode of the lowest tier in use.
@@ -144,7 +179,7 @@ mod tests {
         volume.status = from_value(json!({"statistics": {"dirtyBytes": 5}})).unwrap();
         let owner = VolumeOwner { leaving, ..volume.spec.owner.clone().unwrap() };
         let (volume, owner, served) = (&volume, &owner, pool.volumes.first());
-        let sighting = Sighting { volume, owner, pool: Some(&pool), served, forgotten: false };
+        let sighting = Sighting { volume, owner, pool: Some(&pool), served, forgotten: false, needs_log: true };
         (sighting.trouble().map(|it| it.reason()), sighting.status(None).statistics.unwrap().dirty_bytes)
     }
 
@@ -154,6 +189,8 @@ mod tests {
         assert_eq!(report(json!({"dirtyBytes": 9}), false, &[]), (None, 9));
         assert_eq!(report(json!({}), false, no_l2), (Some("CacheDegraded"), 0));
         assert_eq!(report(json!({"l2Mode": "WriteThrough"}), false, &[]), (Some("CacheDegraded"), 0));
+        assert_eq!(report(json!({"pinShortfallBytes": 1}), false, no_l2), (Some("PinsDoNotFit"), 0));
+        assert_eq!(report(json!({"files": {"problem": "too many"}}), false, &[]), (Some("FilesNotMapped"), 0));
         assert_eq!(report(json!({"dirtyBytes": 9}), true, no_l2), (Some("Destaging"), 9));
         assert_eq!(report(json!({"destageError": "EIO"}), true, no_l2), (Some("DestageFailing"), 0));
         assert_eq!(report(json!({"fault": "gone"}), true, no_l2), (Some("VolumeFault"), 5));

@@ -8,10 +8,12 @@
 //! | `volumes/NAME.ledger` | whether its log on L2 may hold dirty data, so that losing L2 cannot go unnoticed |
 //! | `volumes/NAME.detached` | the same, kept so that `detach --forget` knows which origin the name last had |
 //! | `origins/HASH.json`, `origins/HASH.map` | an [`OriginRecord`], and its map of written regions |
+//! | `learned/HASH.json` | what a volume, or the clones of a parent, read at the last start |
 //! | `exports/` | the exports' sockets |
 //! | `csi/`, `frozen/` | the node plugin's notes |
 
 pub mod files;
+mod learned;
 mod records;
 
 use std::fs::{self, File};
@@ -135,6 +137,7 @@ impl StateDir {
         {
             self.remove_origin(&identity)?;
         }
+        self.forget_learned(name)?;
         let found = paths.iter().any(|path| path.exists());
         paths.iter().try_for_each(|path| files::remove(path))?;
         Ok(found)
@@ -167,7 +170,7 @@ impl StateDir {
 
     /// Removes what engines put here, and the directory too if nothing else is in it.
     pub fn destroy(self) -> Result<(), EngineError> {
-        let folders = ["volumes", "origins", larder_control::FROZEN_DIR, larder_control::PLUGIN_DIR];
+        let folders = ["volumes", "origins", learned::FOLDER, larder_control::FROZEN_DIR, larder_control::PLUGIN_DIR];
         for folder in folders.map(|folder| self.root.join(folder)).into_iter().chain([self.exports()]) {
             files::absent_is_none(fs::remove_dir_all(&folder)).cannot("remove", &folder)?;
         }

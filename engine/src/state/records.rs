@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use larder_control::{ExportKind, Mode, VolumeName};
+use larder_control::{ExportKind, Mode, Tuning, VolumeName};
 use serde::{Deserialize, Serialize};
 
 /// An attached volume. It is written before the export is made, and removed after the export is.
@@ -24,14 +24,26 @@ pub struct VolumeRecord {
     pub lease: Option<String>,
     /// The origin's stamp when the engine stopped. `None` while it runs, and so after a crash.
     pub stamp_at_stop: Option<String>,
-    /// The modes of L1 and L2 that the attach request named.
+    /// The modes of L1 and L2 that were last asked for, and the rest of that.
     #[serde(default)]
     pub modes: [Option<Mode>; 2],
+    #[serde(default)]
+    pub tuning: Tuning,
     /// The key of the log in RAM that the keeper holds, if the volume has one.
     #[serde(default)]
     pub ram_log: Option<u64>,
     #[serde(default)]
     pub disk_log: Option<DiskLog>,
+}
+
+impl VolumeRecord {
+    pub fn tuning(&self) -> Tuning {
+        Tuning { l1_mode: self.modes[0], l2_mode: self.modes[1], ..self.tuning.clone() }
+    }
+
+    pub fn has_log(&self) -> bool {
+        self.ram_log.is_some() || self.disk_log.is_some()
+    }
 }
 
 /// A volume's log on L2. Its ledger is made before this is recorded.
@@ -67,4 +79,19 @@ pub struct Kinship {
     pub map_id: String,
     /// The origin's size at its first attach.
     pub image_size: u64,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_record_with_no_tuning_keeps_its_modes_and_its_log() {
+        let stored = r#"{"name": "db", "origin": "/db.raw", "parentId": null, "export": "fuse", "token": "0f",
+            "address": "/dev/loop3", "identity": "inode", "size": 4096, "lease": null, "stampAtStop": null,
+            "modes": [null, "WriteBack"], "ramLog": null, "diskLog": {"path": "/l2/db@0f", "key": 7, "size": 4096}}"#;
+        let record: VolumeRecord = serde_json::from_str(stored).unwrap();
+        assert_eq!(record.tuning(), Tuning { l2_mode: Some(Mode::WriteBack), ..Tuning::default() });
+        assert_eq!(record.disk_log.map(|log| log.key), Some(7));
+    }
 }

@@ -24,10 +24,6 @@ impl Served {
         if clean.has_unflushed() { clean.flush().await } else { Ok(()) }
     }
 
-    fn has_log(&self) -> bool {
-        self.record.ram_log.is_some() || self.record.disk_log.is_some()
-    }
-
     /// A volume whose flush fails stays attached, once. Some failures last, and the volume must not be stuck for good.
     /// In write-back it stays until the loss is accepted.
     async fn flush_or_tell(&self) -> Result<(), VolumeError> {
@@ -35,7 +31,7 @@ impl Served {
             return Ok(());
         }
         let flushed = timeout(FLUSHING, self.flush()).await.unwrap_or(Err(Error::TimedOut));
-        if self.has_log() {
+        if self.record.borrow().has_log() {
             return flushed.map_err(|error| VolumeError::Stranded(format!("cannot flush the origin ({error})")));
         }
         self.told_of_failed_flush.set(flushed.is_err());
@@ -46,6 +42,7 @@ impl Served {
     async fn close(&self, stays_attached: bool) -> Result<Option<String>, larder_origin::OriginError> {
         self.cached.stop().await;
         timeout(SETTLING, self.cached.clean().settle()).await;
+        self.cached.clean().disown_fetches();
         let flushed = self.flush().await;
         let stamp = if stays_attached { self.origin.suspend() } else { self.origin.close() }.await?;
         Ok(flushed.map(|()| stamp)?)
@@ -64,7 +61,8 @@ impl Worker {
             served.within(BRIEFLY, served.cached.drain()).await?;
             served.flush_or_tell().await?;
         }
-        Ok(served.export.stop().await?)
+        served.cached.lift_limits();
+        Ok(served.export.stop().await.inspect_err(|_| served.cached.follow_limits())?)
     }
 
     /// The rest of a detach. A crash before its end leaves the volume attached, and the request is made again.
@@ -74,7 +72,9 @@ impl Worker {
     pub async fn release(&self, name: VolumeName, accept_loss: bool) -> Result<(), VolumeError> {
         let served = self.volumes.borrow_mut().remove(&name);
         let mut closed = Ok(());
+        self.node.file_queries.lock().remove(&name);
         if let Some(served) = served {
+            self.end_learning(&served).await;
             let emptied = if accept_loss { Ok(()) } else { served.within(FLUSHING, served.cached.close_logs()).await };
             let patience = if accept_loss { BRIEFLY } else { Duration::MAX };
             let stamp = timeout(patience, served.close(false)).await.unwrap_or(Err(Error::TimedOut.into()));
@@ -104,15 +104,17 @@ impl Worker {
     /// Stops serving a volume that stays attached. Once this returns, it takes no more writes.
     pub async fn suspend(&self, name: &VolumeName) -> Result<(), VolumeError> {
         let served = self.served(name)?;
+        served.cached.lift_limits();
         served.export.suspend().await;
         // What is in RAM goes down. What is on L2 waits there for the next process.
-        if served.has_log() {
+        if served.record.borrow().has_log() {
             served.cached.disk().flush().await?;
         }
         let stamp_at_stop = served.close(true).await?;
-        if served.record.export == ExportKind::Nbd {
-            self.release_memory(&served.record).await;
+        let record = served.record();
+        if record.export == ExportKind::Nbd {
+            self.release_memory(&record).await;
         }
-        self.save_volume(&VolumeRecord { stamp_at_stop, size: served.origin.size(), ..served.record.clone() }).await
+        self.save_volume(&VolumeRecord { stamp_at_stop, size: served.origin.size(), ..record }).await
     }
 }

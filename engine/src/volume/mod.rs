@@ -3,20 +3,23 @@
 mod destage;
 mod end;
 mod kin;
+mod learning;
 mod logs;
 mod ram_disk;
 mod resume;
+mod rules;
 mod start;
 mod trust;
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
-use larder_cache::{Mode, Stack};
+use larder_cache::Stack;
 use larder_control::{Attached, VolumeName};
 use larder_export::{Export, Spec};
 use larder_origin::Origin;
 
+pub use self::destage::BRIEFLY;
 pub use self::logs::OUTLINE;
 use crate::error::VolumeError;
 use crate::exports::kind;
@@ -37,12 +40,15 @@ pub fn parent_id(name: &str) -> String {
 }
 
 pub struct Served {
-    pub record: VolumeRecord,
-    known: OriginRecord,
+    pub name: VolumeName,
+    /// As it is on disk.
+    record: RefCell<VolumeRecord>,
+    pub known: OriginRecord,
     pub origin: Rc<dyn Origin>,
     pub cached: Rc<Stack>,
-    /// The modes of L1 and L2 that are in force.
-    pub modes: [Mode; 2],
+    rules: RefCell<rules::Rules>,
+    log_files: logs::LogFiles,
+    learning: RefCell<Option<larder_io::Task>>,
     cutting: RefCell<Option<destage::Cut>>,
     export: Box<dyn Export>,
     /// Whether `keep_cache` was asked for, and the private lines were dropped all the same.
@@ -51,9 +57,13 @@ pub struct Served {
 }
 
 impl Served {
+    pub fn record(&self) -> VolumeRecord {
+        self.record.borrow().clone()
+    }
+
     pub fn attached(&self) -> Attached {
         Attached {
-            export: self.record.export,
+            export: self.record.borrow().export,
             address: self.export.address(),
             size: self.origin.size(),
             warning: self.warning(),
@@ -61,8 +71,8 @@ impl Served {
     }
 
     fn warning(&self) -> Option<String> {
-        let name = &self.record.name;
-        if self.record.parent_id.is_some() && self.known.kinship.is_none() {
+        let name = &self.name;
+        if self.record.borrow().parent_id.is_some() && self.known.kinship.is_none() {
             return Some(format!(
                 "this origin was attached before and may have changed, so it does not share the parent; only if it is \
                  an unwritten copy of the parent, run `larder detach {name} --forget` and attach it again"
@@ -71,19 +81,22 @@ impl Served {
         let cold = "the cache starts cold, since the origin has changed or was last attached under another name";
         self.overruled.get().then(|| cold.to_owned())
     }
-
-    pub async fn grow(&self, size: u64) -> Result<Attached, VolumeError> {
-        self.origin.grow(size).await?;
-        self.export.resize().await?;
-        Ok(self.attached())
-    }
 }
 
 impl Worker {
+    pub async fn grow(&self, served: &Served, size: u64) -> Result<Attached, VolumeError> {
+        served.origin.grow(size).await?;
+        served.export.resize().await?;
+        served.record.borrow_mut().size = served.origin.size();
+        self.save_volume(&served.record()).await?;
+        // Where it is evicted by size, that has changed.
+        self.tune(served, None).await.map(|()| served.attached())
+    }
+
     fn spec(&self, record: &VolumeRecord, read_only: bool) -> Spec {
         let (dir, keeper) = (self.node.state.exports(), self.node.keeper.clone());
         // Without its outline, damage to the unsynced end of a log on L2 would pass for a tear.
-        let writes_need_keeper = record.ram_log.is_some() || record.disk_log.is_some();
+        let writes_need_keeper = record.has_log();
         Spec { kind: kind(record.export), token: record.token.clone(), dir, read_only, keeper, writes_need_keeper }
     }
 
@@ -96,6 +109,17 @@ impl Worker {
     async fn save_volume(&self, record: &VolumeRecord) -> Result<(), VolumeError> {
         let record = record.clone();
         Ok(self.with_state(move |state| state.save_volume(&record)).await?)
+    }
+
+    /// Changes `record` only once the change is on disk, so that a second try does not take it for done.
+    async fn amend_volume(
+        &self,
+        record: &mut VolumeRecord,
+        change: impl FnOnce(&mut VolumeRecord),
+    ) -> Result<(), VolumeError> {
+        let mut new = record.clone();
+        change(&mut new);
+        self.save_volume(&new).await.map(|()| *record = new)
     }
 
     async fn save_origin(&self, record: &OriginRecord) -> Result<(), VolumeError> {

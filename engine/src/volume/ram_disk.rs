@@ -1,5 +1,6 @@
 //! Memory that can outlive the process, as a disk.
 
+use std::cell::Cell;
 use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -11,7 +12,7 @@ use rustix::fs::{FallocateFlags, MemfdFlags, fallocate, memfd_create};
 /// Every request is a copy, and so is done on the spot.
 pub struct RamDisk {
     file: File,
-    size: u64,
+    size: Cell<u64>,
 }
 
 impl RamDisk {
@@ -21,10 +22,13 @@ impl RamDisk {
 
     /// Takes over a disk that `new` made, and makes it at least `size` bytes long.
     pub fn adopt(fd: OwnedFd, size: u64) -> io::Result<Self> {
-        let file = File::from(fd);
-        let size = size.max(file.metadata()?.len());
-        file.set_len(size)?;
-        Ok(Self { file, size })
+        let disk = Self { file: File::from(fd), size: Cell::new(0) };
+        disk.grow(size).map(|()| disk)
+    }
+
+    pub fn grow(&self, size: u64) -> io::Result<()> {
+        let size = size.max(self.file.metadata()?.len());
+        self.file.set_len(size).map(|()| self.size.set(size))
     }
 
     pub fn fd(&self) -> BorrowedFd<'_> {
@@ -34,7 +38,7 @@ impl RamDisk {
 
 impl Disk for RamDisk {
     fn size(&self) -> u64 {
-        self.size
+        self.size.get()
     }
 
     fn read(&self, offset: u64, len: usize) -> Op<'_, Result<Buf>> {

@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use larder_cache::{Stack, Volume, VolumeParts};
-use larder_control::Attach;
+use larder_control::{Attach, Warm};
 use larder_export::Export;
 use larder_origin::{Address, Origin};
 
@@ -11,7 +11,7 @@ use super::Served;
 use super::trust::{Found, judge, lines_prefix};
 use crate::error::VolumeError;
 use crate::exports;
-use crate::policy::mode_asked;
+use crate::policy::Verdict;
 use crate::state::{Acquaintance, OriginRecord, VolumeRecord, files};
 use crate::worker::Worker;
 
@@ -46,7 +46,8 @@ impl Worker {
                 size: found.size,
                 lease: origin.lease(),
                 stamp_at_stop: None,
-                modes: [attach.l1_mode, attach.l2_mode],
+                modes: [attach.tuning.l1_mode, attach.tuning.l2_mode],
+                tuning: attach.tuning.clone(),
                 ram_log: None,
                 disk_log: None,
             };
@@ -93,6 +94,11 @@ impl Worker {
             .await?;
             self.remove_logs(&record).await?;
         }
+        if let Ok(served) = &outcome
+            && attach.tuning.warm == Some(Warm::Learned)
+        {
+            self.begin_learning(served, attach.learned.clone()).await;
+        }
         outcome
     }
 
@@ -118,16 +124,21 @@ impl Worker {
         origin: &Rc<dyn Origin>,
         known: &OriginRecord,
         new_map: Option<&[[u64; 2]]>,
-    ) -> Result<Volume, VolumeError> {
-        let (lineage, modes) = (origin.clone().lineage(), record.modes.map(mode_asked));
-        let mut parts =
-            VolumeParts { origin: origin.clone(), lineage, token: &known.lines, l2: self.l2.clone(), modes };
+    ) -> Result<(Volume, Verdict), VolumeError> {
+        let (lineage, verdict) = (origin.clone().lineage(), self.verdict(record, origin.is_read_only()));
+        let mut parts = VolumeParts {
+            origin: origin.clone(),
+            lineage,
+            token: &known.lines,
+            l2: self.l2()?,
+            tuning: verdict.tuning.clone(),
+        };
         if let Some(kinship) = &known.kinship {
             let tracked = Rc::new(self.track(origin.clone(), &known.identity, kinship, new_map).await?);
             parts.lineage = Some(tracked.clone());
             parts.origin = tracked;
         }
-        Ok(Volume::open(&self.node.pool, parts)?)
+        Ok((Volume::open(&self.node.pool, parts)?, verdict))
     }
 
     pub(super) async fn serve(
@@ -135,9 +146,10 @@ impl Worker {
         mut record: VolumeRecord,
         known: OriginRecord,
         origin: &Rc<dyn Origin>,
-        clean: Volume,
+        (clean, verdict): (Volume, Verdict),
     ) -> Result<Rc<Served>, VolumeError> {
-        let (cached, modes) = self.stack(&mut record, clean, origin.is_read_only()).await?;
+        let log_files = Default::default();
+        let cached = self.stack(&mut record, clean, &log_files).await?;
         let export = match self.export(&mut record, &cached, origin.is_read_only()).await {
             Ok(export) => export,
             Err(error) => {
@@ -146,11 +158,25 @@ impl Worker {
             }
         };
         tracing::info!(volume = %record.name, origin = record.origin, address = export.address(), "serving");
-        let (cutting, overruled, told_of_failed_flush) = Default::default();
-        let (origin, cached) = (origin.clone(), Rc::new(cached));
-        let served =
-            Rc::new(Served { record, known, origin, cached, modes, export, cutting, overruled, told_of_failed_flush });
-        self.volumes.borrow_mut().insert(served.record.name.clone(), served.clone());
+        let (rules, learning, cutting, overruled, told_of_failed_flush) = Default::default();
+        let (name, record, origin, cached) = (record.name.clone(), record.into(), origin.clone(), Rc::new(cached));
+        let served = Rc::new(Served {
+            name,
+            record,
+            known,
+            origin,
+            cached,
+            rules,
+            log_files,
+            learning,
+            export,
+            cutting,
+            overruled,
+            told_of_failed_flush,
+        });
+        self.adopt_verdict(&served, verdict);
+        served.warm_all_if_asked();
+        self.volumes.borrow_mut().insert(served.name.clone(), served.clone());
         Ok(served)
     }
 
@@ -163,12 +189,11 @@ impl Worker {
         let export =
             larder_export::start(&self.spec(record, read_only), cached.disk(), record.address.as_deref()).await?;
         let address = Some(export.address());
-        if record.address != address {
-            record.address = address;
-            if let Err(error) = self.save_volume(record).await {
-                export.suspend().await;
-                return Err(error);
-            }
+        if record.address != address
+            && let Err(error) = self.amend_volume(record, |record| record.address = address).await
+        {
+            export.suspend().await;
+            return Err(error);
         }
         Ok(export)
     }

@@ -6,6 +6,7 @@
 mod abi;
 mod attachment;
 mod channel;
+mod courtesy;
 mod device;
 #[cfg(test)]
 mod fuzz;

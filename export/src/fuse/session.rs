@@ -2,6 +2,7 @@
 
 use std::cell::Cell;
 use std::io::IoSlice;
+use std::os::fd::{AsFd, AsRawFd};
 use std::rc::Rc;
 
 use larder_io::{Budget, Buf, Disk, Erase, Error, MAX_TRANSFER, check_range, readable, spawn, yield_now};
@@ -11,6 +12,7 @@ use zerocopy::IntoBytes;
 
 use super::abi::{self, FallocateIn, Request, TransferIn, notify, opcode};
 use super::channel::Channel;
+use super::courtesy;
 use super::tree::{self, FILE_NODE};
 use crate::flight::{Flight, Ticket, Turn};
 
@@ -33,23 +35,28 @@ enum Work {
 
 impl Session {
     pub fn new(channel: Channel, disk: Rc<dyn Disk>, read_only: bool) -> Rc<Self> {
-        let (flight, budget, closing) = Default::default();
+        let ((flight, closing), budget) = (Default::default(), disk.budget());
         Rc::new(Self { channel, disk, flight, read_only, budget, closing })
     }
 
     /// Serves until the connection ends or [`close`](Self::close) is called.
     pub async fn serve(self: Rc<Self>) {
-        let mut turn = Turn::default();
+        let mut turn = Turn::short();
         while !self.closing.get() {
             let outcome = match self.channel.receive() {
                 Ok((request, data)) => {
+                    courtesy::note_request(self.channel.as_fd().as_raw_fd());
                     let bytes = self.dispatch(&request, data).await;
                     if turn.is_over_after(bytes) {
                         yield_now().await;
                     }
                     continue;
                 }
-                Err(Errno::AGAIN) => readable(&self.channel).await,
+                Err(Errno::AGAIN) => {
+                    courtesy::note_empty_queue();
+                    turn = Turn::short();
+                    readable(&self.channel).await
+                }
                 Err(Errno::NODEV | Errno::CONNABORTED) => return,
                 Err(errno) => Err(errno.into()),
             };
@@ -96,7 +103,10 @@ impl Session {
         match work {
             Work::Read { offset, len } => {
                 let mut sent = false;
-                self.disk.lend(offset, len, &mut |parts| sent = self.channel.reply_scattered(unique, parts));
+                self.disk.lend(offset, len, &mut |parts| {
+                    sent = self.channel.reply_scattered(unique, parts);
+                    courtesy::after_reply();
+                });
                 if !sent {
                     spawn(self.clone().perform(unique, work, self.flight.enter(1), None));
                 }

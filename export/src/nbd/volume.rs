@@ -42,7 +42,7 @@ fn narrowed(range: &Range<u64>) -> Range<u64> {
 
 impl Volume {
     pub fn new(disk: Rc<dyn Disk>, read_only: bool) -> Self {
-        let (budget, changing, closing, closed) = Default::default();
+        let ((changing, closing, closed), budget) = (Default::default(), disk.budget());
         Self { disk, read_only, budget, changing, closing, closed }
     }
 

@@ -34,7 +34,7 @@ pub async fn refuse(queues: Rc<Queues>) {
 
 impl Session {
     pub fn new(queues: Rc<Queues>, disk: Rc<dyn Disk>, read_only: bool) -> Rc<Self> {
-        let (flight, budget, closing) = Default::default();
+        let ((flight, closing), budget) = (Default::default(), disk.budget());
         Rc::new(Self { disk, queues, read_only, flight, budget, closing })
     }
 

@@ -85,6 +85,8 @@ pub(super) struct Executor {
     inbox: Arc<Inbox>,
     pub(super) reactor: Rc<Reactor>,
     pub(super) timers: Rc<Timers>,
+    /// Tasks that go on only when no other can.
+    idlers: RefCell<Vec<Waker>>,
 }
 
 /// # Panics
@@ -143,6 +145,7 @@ impl Executor {
     fn turn(&self) {
         let next_timer = self.timers.fire();
         if let Some(now) = SIMULATED.get() {
+            self.wake_idlers();
             if self.inbox.ready.lock().tasks.is_empty() {
                 SIMULATED.set(Some(now + next_timer.expect("some task can go on")));
             }
@@ -150,7 +153,7 @@ impl Executor {
         }
         let idle = {
             let mut ready = self.inbox.ready.lock();
-            ready.asleep = ready.tasks.is_empty();
+            ready.asleep = ready.tasks.is_empty() && self.idlers.borrow().is_empty();
             ready.asleep
         };
         self.reactor.enter(if idle { next_timer } else { Some(Duration::ZERO) });
@@ -158,6 +161,13 @@ impl Executor {
             self.inbox.ready.lock().asleep = false;
         }
         self.reactor.reap();
+        self.wake_idlers();
+    }
+
+    fn wake_idlers(&self) {
+        if !self.idlers.borrow().is_empty() && self.inbox.ready.lock().tasks.is_empty() {
+            self.idlers.take().into_iter().for_each(Waker::wake);
+        }
     }
 }
 
@@ -197,6 +207,7 @@ pub fn block_on_with<T>(backend: Backend, main: impl Future<Output = T>) -> T {
         reactor: Rc::new(Reactor::new(backend, doorbell.clone())),
         inbox: Arc::new(Inbox { ready: Mutex::default(), doorbell }),
         timers: Rc::default(),
+        idlers: RefCell::default(),
     }));
     let executor = &running.0;
     assert!(CURRENT.replace(Some(executor.clone())).is_none(), "block_on does not nest");
@@ -250,6 +261,23 @@ impl Drop for Task {
             drop(executor.remove(self.index, self.generation));
         }
     }
+}
+
+/// Waits until the thread has nothing else to do, which on a busy one may be never.
+pub async fn idle() {
+    let mut waited = false;
+    poll_fn(|cx| {
+        if mem::replace(&mut waited, true) {
+            return Poll::Ready(());
+        }
+        let executor = current();
+        let mut idlers = executor.idlers.borrow_mut();
+        if !idlers.iter().any(|waker| waker.will_wake(cx.waker())) {
+            idlers.push(cx.waker().clone());
+        }
+        Poll::Pending
+    })
+    .await;
 }
 
 /// Lets every other ready task run, and the kernel take what they asked for.

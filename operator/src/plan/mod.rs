@@ -1,6 +1,7 @@
 //! Decides what to change. Nothing here waits, reads a clock or talks to the cluster.
 
 mod daemons;
+mod edits;
 mod pool;
 mod rollout;
 mod status;
@@ -63,6 +64,19 @@ pub enum Change {
     DeletePod {
         name: String,
         uid: String,
+    },
+    /// Asks for so many bytes for a running engine.
+    ResizePod {
+        name: String,
+        uid: String,
+        memory: u64,
+    },
+    /// Gives a running engine its policy, and the hash of the template that it then matches.
+    EditPod {
+        name: String,
+        uid: String,
+        hash: String,
+        manifest: String,
     },
     AddFinalizer(Box<CachePolicy>),
     WriteStatus(Box<CachePolicy>, CachePolicyStatus),
@@ -127,6 +141,7 @@ pub fn plan(view: &View, memory: &Memory, settings: &Settings, now: Timestamp) -
 
     // Restarts go first, while what they were decided on is fresh.
     let mut steps = planner.restarts(&desired);
+    steps.extend(planner.edits(&desired));
     steps.extend(desired.iter().filter_map(|set| planner.keep(set)));
     steps.extend(planner.pools().into_iter().flat_map(|pool| planner.pool(pool)));
     steps.extend(planner.spent_sweepers());

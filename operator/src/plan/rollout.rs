@@ -1,4 +1,4 @@
-//! Restarts pods that were made from an old template.
+//! Restarts pods that were made from an old template, and can't be given the new one as they run.
 //!
 //! A volume outlives a restart of its engine or of the keeper in the plugin's pod, because each holds its descriptors
 //! while the other is away. Each also waits for the other before it ends, but only for its grace period, and a new image
@@ -50,7 +50,8 @@ impl<'a> Planner<'a> {
             node.ready && node.is_linux() && pool.is_none_or(|pool| self.belongs(pool, name, node))
         });
         let pods: Vec<_> = nodes.map(|(node, _)| self.daemon(set, node)).collect();
-        let outdated = pods.iter().flatten().copied().filter(|(_, pod)| self.is_outdated(set, pod));
+        let needs_restart = |pod| self.is_outdated(set, pod) && self.within_reach(set, pod).is_none();
+        let outdated = pods.iter().flatten().copied().filter(|(_, pod)| needs_restart(pod));
         let may_stop = |pod: &'a PodView| {
             let fits = pool.is_none_or(|pool| self.shortage(pool, &self.view.nodes[&pod.node]).is_none());
             fits && !busy.contains(pod.node.as_str()) && self.is_covered(set, &pod.node)

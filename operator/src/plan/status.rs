@@ -12,6 +12,7 @@ use crate::workloads::engine_set_name;
 
 const READY: &str = "Ready";
 const IN_USE: &str = "InUse";
+const PINS_FIT: &str = "PinsFit";
 const NODES_NAMED: usize = 3;
 
 /// The reasons of the `Ready` condition. Of those that a node can give, the first here is reported.
@@ -52,6 +53,7 @@ impl<'a> Planner<'a> {
             conditions: vec![
                 self.condition(policy, READY, reason == Reason::Serving, &format!("{reason:?}"), &message),
                 self.condition(policy, IN_USE, volumes > 0, use_reason, &use_message),
+                self.pins(policy),
             ],
         };
         if policy.status.as_ref() == Some(&status) {
@@ -60,6 +62,8 @@ impl<'a> Planner<'a> {
         let is_news = |new: &Condition| previous(policy, &new.type_).is_none_or(|old| old.reason != new.reason);
         let news = if use_reason == "KeptForVolumes" && !is_deleted(policy) && is_news(&status.conditions[1]) {
             Some((EventType::Normal, status.conditions[1].clone()))
+        } else if status.conditions[2].status == "False" && is_news(&status.conditions[2]) {
+            Some((EventType::Warning, status.conditions[2].clone()))
         } else {
             is_news(&status.conditions[0]).then(|| (reason.severity(), status.conditions[0].clone()))
         };
@@ -108,7 +112,7 @@ impl<'a> Planner<'a> {
             Some(old) if old.status == "True" && old.observed_generation == policy.metadata.generation => {
                 (Reason::Serving, old.message.clone())
             }
-            _ => (Reason::Updating, "Engines restart one node at a time".to_owned()),
+            _ => (Reason::Updating, "The engines are yet to get the last edit".to_owned()),
         }
     }
 
@@ -124,8 +128,14 @@ impl<'a> Planner<'a> {
         };
         if let Some(trouble) = &pod.trouble {
             Some((Reason::PodFailing, format!("The pod {pod_name} on {name} is not ready: {trouble}")))
+        } else if let Some(bytes) = self.awaited_memory(set, pod).filter(|_| self.is_outdated(set, pod)) {
+            let advice = "If that lasts, free memory on the node, or delete the pod: its successor may preempt others";
+            let wait =
+                format!("The pod {pod_name} gets the edit once {name} has granted it {}Mi of memory", bytes >> 20);
+            Some((Reason::Updating, format!("{wait}. {advice}")))
         } else if self.is_outdated(set, pod) {
-            Some((Reason::Updating, format!("The pod {pod_name} on {name} is yet to be replaced")))
+            let step = if self.within_reach(set, pod).is_some() { "get the edit" } else { "be replaced" };
+            Some((Reason::Updating, format!("The pod {pod_name} on {name} is yet to {step}")))
         } else {
             (pod.state != PodState::Ready)
                 .then(|| (Reason::Starting, format!("Waiting for the pod {pod_name} on {name}")))
@@ -144,6 +154,17 @@ impl<'a> Planner<'a> {
         } else {
             ("NoVolumes", "No volume is staged in the pool".to_owned())
         }
+    }
+
+    fn pins(&self, policy: &CachePolicy) -> Condition {
+        let short: Vec<_> = self.view.usage.pin_shortfalls(&policy.name_any()).collect();
+        let Some((node, bytes)) = short.iter().max_by_key(|(_, bytes)| bytes) else {
+            return self.condition(policy, PINS_FIT, true, "Room", "All that is pinned has room");
+        };
+        let others = if short.len() > 1 { format!(", the worst of {} nodes", short.len()) } else { String::new() };
+        let lack = format!("What is pinned lacks {}Mi of room on {node}{others}", bytes.div_ceil(1 << 20));
+        let advice = "Enlarge the pool, or pin less. `kubectl get cachedvolumes -o wide` shows which volumes";
+        self.condition(policy, PINS_FIT, false, "PinsDoNotFit", &format!("{lack}. {advice}"))
     }
 
     fn condition(&self, policy: &CachePolicy, kind: &str, holds: bool, reason: &str, message: &str) -> Condition {

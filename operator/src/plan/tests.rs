@@ -1,6 +1,7 @@
 //! Plans against a small model of a cluster, which makes each change and plays the DaemonSet controller.
 
 mod cluster;
+mod edits;
 
 use serde_json::json;
 
@@ -183,12 +184,12 @@ fn a_bad_edit_stops_at_a_node_without_volumes_and_a_good_one_mends_it() {
     let mut cluster = running();
     cluster.stage(&[("fast", "a")]);
     cluster.new_pods = PodState::Down;
-    cluster.apply("fast", json!({"l1": {"size": "15Gi"}}));
+    cluster.apply("fast", json!({"l2": {"path": "/bad"}}));
     cluster.settle();
     assert_eq!(cluster.logged("restart"), ["larder-engine-fast b"]);
     assert_eq!(cluster.status("fast"), "2/3 PodFailing VolumesStaged");
     cluster.new_pods = PodState::Ready;
-    cluster.apply("fast", json!({"l1": {"size": "4Gi"}}));
+    cluster.apply("fast", json!({"l2": {"path": "/good"}}));
     cluster.settle();
     assert_eq!(cluster.status("fast"), "3/3 Serving VolumesStaged");
 }
@@ -216,7 +217,7 @@ fn a_refusal_is_reported_until_a_write_succeeds() {
 fn a_rollout_passes_over_a_node_that_is_down() {
     let mut cluster = running();
     cluster.view.nodes.get_mut("a").unwrap().ready = false;
-    cluster.apply("fast", json!({"l1": {"size": "1Gi"}}));
+    cluster.apply("fast", json!({"l2": {"path": "/nvme"}}));
     cluster.settle();
     assert_eq!(cluster.logged("restart"), ["larder-engine-fast b", "larder-engine-fast c"]);
     assert_eq!(cluster.status("fast"), "2/3 NodeNotReady NoVolumes");
@@ -225,7 +226,7 @@ fn a_rollout_passes_over_a_node_that_is_down() {
 #[test]
 fn a_policy_is_not_ready_between_an_edit_and_the_end_of_its_rollout() {
     let mut cluster = running();
-    cluster.apply("fast", json!({"l1": {"size": "1Gi"}}));
+    cluster.apply("fast", json!({"l2": {"path": "/nvme"}}));
     while cluster.logged("restart").len() < 3 {
         assert!(cluster.round(), "the rollout stalled");
         assert!(!cluster.status("fast").contains("Serving"));

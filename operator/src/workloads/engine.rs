@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use k8s_openapi::api::apps::v1::DaemonSet;
-use k8s_openapi::api::core::v1::Pod;
+use k8s_openapi::api::core::v1::{Pod, PodTemplateSpec};
 use larder_crds::names::{HOST_ROOT, KEEPER_SOCKET, NODE_LABEL_PREFIX, POOL_LABEL, UNCACHED_POOL, pool_state_dir};
 use larder_crds::{CachePolicy, PoolSettings};
 use serde_json::{Value, json};
@@ -11,10 +11,11 @@ use serde_json::{Value, json};
 use super::{SERVING, SWEEPER, Workloads, labels, mount, typed};
 
 const SET_PREFIX: &str = "larder-engine-";
+pub const ENGINE: &str = "engine";
 const ACCOUNT: &str = "larder-engine";
 
 /// Each pod carries its own copy of the policy, so a container that restarts reads what its pod was sized for.
-const MANIFEST_ANNOTATION: &str = "larder.dev/manifest";
+pub const MANIFEST_ANNOTATION: &str = "larder.dev/manifest";
 const MANIFEST_DIR: &str = "/etc/larder";
 const MANIFEST_FILE: &str = "policy.json";
 
@@ -37,7 +38,7 @@ pub fn pool_of_set(name: &str) -> Option<&str> {
 
 impl Workloads<'_> {
     pub fn engines(&self, pool: &PoolSettings) -> DaemonSet {
-        let mut pod = self.pool_pod("engine", pool, &format!("--keeper={KEEPER_SOCKET}"));
+        let mut pod = self.pool_pod(ENGINE, pool, &[&format!("--keeper={KEEPER_SOCKET}"), "--watch-policy"]);
         if pool.name != UNCACHED_POOL {
             // Not the policy's own selector: a change of that, or of a node, would stop engines that hold volumes.
             pod["nodeSelector"][format!("{NODE_LABEL_PREFIX}{}", pool.name)] = json!(SERVING);
@@ -57,12 +58,12 @@ impl Workloads<'_> {
         container["livenessProbe"] = probe(60, 5);
         // No limits. The engine bounds its own memory, and being killed or throttled would stall every volume.
         container["resources"] = json!({"requests": {"cpu": "50m", "memory": format!("{}Mi", memory_mib(pool))}});
-        self.daemon_set(&engine_set_name(&pool.name), &pool_labels("engine", pool), &manifest(pool), pod)
+        self.daemon_set(&engine_set_name(&pool.name), &pool_labels(ENGINE, pool), &manifest(pool), pod)
     }
 
     /// A pod that removes a deleted pool's files from a node.
     pub fn sweeper(&self, pool: &PoolSettings, node: &str) -> Pod {
-        let mut pod = self.pool_pod(SWEEPER, pool, "--remove");
+        let mut pod = self.pool_pod(SWEEPER, pool, &["--remove"]);
         pod["nodeName"] = json!(node);
         pod["restartPolicy"] = json!("Never");
         pod["activeDeadlineSeconds"] = json!(SWEEP_TIME.as_secs());
@@ -75,10 +76,10 @@ impl Workloads<'_> {
         typed(json!({"metadata": metadata, "spec": pod}))
     }
 
-    fn pool_pod(&self, container: &str, pool: &PoolSettings, flag: &str) -> Value {
+    fn pool_pod(&self, container: &str, pool: &PoolSettings, flags: &[&str]) -> Value {
         let policy = format!("--policy={MANIFEST_DIR}/{MANIFEST_FILE}");
         let host_root = format!("--host-root={HOST_ROOT}");
-        let mut pod = self.pod(container, &["engine", &policy, &state_dir_flag(pool), &host_root, flag]);
+        let mut pod = self.pod(container, &[&["engine", &policy, &state_dir_flag(pool), &host_root], flags].concat());
         pod["serviceAccountName"] = json!(ACCOUNT);
         pod["automountServiceAccountToken"] = json!(false);
         let source = json!({"fieldPath": format!("metadata.annotations['{MANIFEST_ANNOTATION}']")});
@@ -94,9 +95,25 @@ fn pool_labels(component: &str, pool: &PoolSettings) -> Value {
     labels
 }
 
-/// Holds only what an engine acts on, so that other edits of a policy restart nothing.
+/// Holds only what an engine acts on, so that other edits of a policy touch no pod.
 fn manifest(pool: &PoolSettings) -> Value {
     json!({MANIFEST_ANNOTATION: json!(CachePolicy::from(pool)).to_string()})
+}
+
+pub fn manifest_of(template: &PodTemplateSpec) -> Option<&str> {
+    template.metadata.as_ref()?.annotations.as_ref()?.get(MANIFEST_ANNOTATION).map(String::as_str)
+}
+
+/// Whether an engine of one template can become one of the other as it runs. It takes any edit but another `l2.path`.
+pub fn differ_only_in_live_settings(a: &PodTemplateSpec, b: &PodTemplateSpec) -> bool {
+    let fixed = |template: &PodTemplateSpec| {
+        let manifest: Value = serde_json::from_str(manifest_of(template)?).ok()?;
+        let mut rest = template.clone();
+        rest.metadata.as_mut()?.annotations.as_mut()?.remove(MANIFEST_ANNOTATION);
+        rest.spec.as_mut()?.containers.first_mut()?.resources.as_mut()?.requests.as_mut()?.remove("memory");
+        Some((rest, manifest["spec"]["l2"]["path"].clone(), manifest["spec"]["lineSize"].clone()))
+    };
+    a == b || fixed(a).is_some_and(|a| Some(a) == fixed(b))
 }
 
 fn state_dir_flag(pool: &PoolSettings) -> String {

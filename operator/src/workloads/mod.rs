@@ -9,12 +9,17 @@ use larder_crds::names::{HOST_ROOT, NODE_DIR};
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-pub use engine::{SWEEP_TIME, engine_set_name, memory_mib, pool_of_set};
+pub use engine::{
+    ENGINE, MANIFEST_ANNOTATION, SWEEP_TIME, differ_only_in_live_settings, engine_set_name, manifest_of, memory_mib,
+    pool_of_set,
+};
 
 use crate::settings::Settings;
 
 pub const SELECTOR: &str = "app.kubernetes.io/name=larder";
 pub const COMPONENT_LABEL: &str = "app.kubernetes.io/component";
+/// Names the template that a DaemonSet's pod matches.
+pub const REVISION_LABEL: &str = "controller-revision-hash";
 pub const SWEEPER: &str = "sweeper";
 pub const NODE_SET: &str = "larder-node";
 

@@ -22,6 +22,8 @@ impl Workloads<'_> {
         ];
         let mut pod = self.pod("node", &args);
         pod["serviceAccountName"] = json!(NODE_SET);
+        // Rules name the processes that use a file, and only the node's own view has all of them.
+        pod["hostPID"] = json!(true);
         pod["terminationGracePeriodSeconds"] = json!(GRACE_SECONDS);
         mount_host(&mut pod, "kubelet", (kubelet_dir, "Directory"), kubelet_dir, "Bidirectional");
 

@@ -2,7 +2,9 @@
 
 use std::cell::Cell;
 
-use larder_io::Op;
+use std::rc::Rc;
+
+use larder_io::{Disk, Op};
 
 use super::*;
 use crate::races::{Node, below, dawdle, explore, threads};
@@ -29,10 +31,10 @@ async fn write_and_destage(Node { pool, l2 }: Node, level: Level, books: Rc<Book
         }
         books.granted.update(|granted| granted + bytes);
         assert!(books.granted.get() <= quota.limit());
-        pool.make_room(level, Some(&l2));
+        pool.make_room(level, Some(l2.clone()));
         books.housed.update(|housed| housed + bytes);
         dawdle().await;
-        let room = quota.room.load(Ordering::Relaxed);
+        let room = pool.room_of_logs(level);
         assert!((books.housed.get()..=quota.limit()).contains(&room), "{room} bytes of room for {:?}", books.housed);
         [&books.granted, &books.housed].iter().for_each(|count| count.update(|count| count - bytes));
         quota.refund(bytes, 1);

@@ -11,10 +11,10 @@ use larder_crds::{CachedVolume, ClaimAnnotations, ClaimName, Handover, Lifecycle
 
 use super::handover::is_bound_to;
 use super::{Backed, SOON, volume_name};
-use crate::controller::orphans::mirror;
 use crate::error::{Error, Result};
 use crate::events::Warning;
 use crate::id::Id;
+use crate::mirror::mirror;
 use crate::records::ask;
 
 /// Where Kubernetes notes which driver is to provision a claim.
@@ -22,12 +22,12 @@ const PROVISIONER: &str = "volume.kubernetes.io/storage-provisioner";
 
 impl Backed {
     pub(super) async fn watch_claims(&self) {
-        let (claims, watch) = mirror::<Claim>(&self.client, |claim| claim.status = None);
+        let (claims, watch) = mirror::<Claim>(&self.client, |claim| needs_attention(claim));
         let look = async {
             let mut done = HashSet::new();
             while claims.wait_until_ready().await.is_ok() {
                 let before = std::mem::take(&mut done);
-                for claim in claims.state().iter().filter(|claim| needs_attention(claim)) {
+                for claim in &claims.state() {
                     let case = (claim.uid(), claim.annotations().get(HAND_TO_ANNOTATION).cloned());
                     let warn = |error: &Error| tracing::warn!(claim = claim.name_any(), "{error}");
                     if before.contains(&case) || self.attend(claim).await.inspect_err(warn).is_ok() {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use kube::ResourceExt;
-use larder_control::{Attached, Written};
+use larder_control::{Attach, Attached, Written};
 use larder_crds::{BackedOrigin, CachedVolume, Lifecycle, Parent};
 use tokio::time::{Instant, sleep};
 
@@ -14,21 +14,15 @@ use crate::holder::Key;
 use crate::host::Doing;
 use crate::id::Id;
 use crate::node::Plugin;
-use crate::node::engines::Engine;
+use crate::node::ownership::Taken;
 use crate::records::{Record, Records};
 
 /// Longer than the kubelet waits for one call: a stage that gives up starts over with a new holder.
 const ATTACH_PATIENCE: Duration = Duration::from_secs(180);
 const POLL: Duration = Duration::from_millis(100);
 
-pub async fn attach(
-    plugin: &Plugin,
-    id: &Id,
-    volume: &CachedVolume,
-    origin: &BackedOrigin,
-    engine: &Engine,
-) -> Result<(Attached, Emptiness)> {
-    let owner = plugin.holding(volume).ok_or_else(|| Error::Busy(id.clone()))?;
+pub async fn attach(plugin: &Plugin, id: &Id, taken: &Taken, origin: &BackedOrigin) -> Result<(Attached, Emptiness)> {
+    let Taken { volume, engine, .. } = taken;
     let (key, deadline) =
         (Key { id: id.clone(), generation: volume.spec.generation }, Instant::now() + ATTACH_PATIENCE);
     while plugin.lender.loans.device(&key).is_none() {
@@ -43,7 +37,8 @@ pub async fn attach(
         // It is out of date from the first write on.
         plugin.edit_as_owner(id, volume, |volume| set_written(volume, None)).await?;
     }
-    let attached = engine.attach(id, plugin.lender.address(&key), owner, parent).await;
+    let (parent_id, written) = parent.unzip();
+    let attached = engine.attach(Attach { parent_id, written, ..taken.request(id, plugin.lender.address(&key)) }).await;
     if attached.is_err() && carried.is_some() {
         // Nobody has learnt of a device, so nothing was written.
         plugin.edit_as_owner(id, volume, |volume| set_written(volume, carried.clone())).await?;

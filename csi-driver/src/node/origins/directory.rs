@@ -1,7 +1,7 @@
 //! Volumes in a directory.
 
 use larder_control::Attached;
-use larder_crds::{CachedVolume, DirectoryOrigin};
+use larder_crds::DirectoryOrigin;
 use larder_origin::{SnapshotInfo, Store};
 
 use super::depot::{Depot, Outcome, Snapshot};
@@ -9,19 +9,18 @@ use super::{Emptiness, attach_and_grow};
 use crate::error::Result;
 use crate::id::Id;
 use crate::node::Plugin;
-use crate::node::engines::Engine;
+use crate::node::ownership::Taken;
 
 pub async fn attach(
     plugin: &Plugin,
     id: &Id,
-    volume: &CachedVolume,
+    taken: &Taken,
     origin: &DirectoryOrigin,
-    engine: &Engine,
 ) -> Result<(Attached, Emptiness)> {
     let name = id.to_string();
     let (address, is_blank) =
         plugin.stores.with(origin, move |it| Ok((it.address(&name)?, it.is_blank(&name)?))).await?;
-    let attached = attach_and_grow(plugin, id, volume, engine, address.to_string()).await?;
+    let attached = attach_and_grow(id, taken, address.to_string()).await?;
     Ok((attached, if is_blank { Emptiness::Zeroes } else { Emptiness::Written }))
 }
 

@@ -12,10 +12,10 @@ use larder_crds::{CachedVolume, VolumeOrigin};
 
 use self::depot::{Depot, Outcome};
 use super::Plugin;
-use super::engines::Engine;
 use super::making::Errand;
+use super::ownership::Taken;
 use crate::capacity::unsigned;
-use crate::error::{Error, RequestError, Result};
+use crate::error::{RequestError, Result};
 use crate::id::Id;
 use crate::records::Records;
 
@@ -37,16 +37,11 @@ pub fn fences(origin: &VolumeOrigin) -> bool {
 
 impl Plugin {
     /// Has the engine serve a volume that this node has just taken.
-    pub(super) async fn attach(
-        &self,
-        id: &Id,
-        volume: &CachedVolume,
-        engine: &Engine,
-    ) -> Result<(Attached, Emptiness)> {
-        match &volume.spec.origin {
-            VolumeOrigin::Directory(origin) => directory::attach(self, id, volume, origin, engine).await,
-            VolumeOrigin::Rbd(origin) => rbd::attach(self, id, volume, origin, engine).await,
-            VolumeOrigin::StorageClass(origin) => backed::attach(self, id, volume, origin, engine).await,
+    pub(super) async fn attach(&self, id: &Id, taken: &Taken) -> Result<(Attached, Emptiness)> {
+        match &taken.volume.spec.origin {
+            VolumeOrigin::Directory(origin) => directory::attach(self, id, taken, origin).await,
+            VolumeOrigin::Rbd(origin) => rbd::attach(self, id, taken, origin).await,
+            VolumeOrigin::StorageClass(origin) => backed::attach(self, id, taken, origin).await,
         }
     }
 
@@ -108,14 +103,8 @@ impl Plugin {
 }
 
 /// For an origin that the engine grows. Its size may have been raised while no node had it.
-async fn attach_and_grow(
-    plugin: &Plugin,
-    id: &Id,
-    volume: &CachedVolume,
-    engine: &Engine,
-    address: String,
-) -> Result<Attached> {
-    let owner = plugin.holding(volume).ok_or_else(|| Error::Busy(id.clone()))?;
-    let (attached, capacity) = (engine.attach(id, address, owner, None).await?, unsigned(volume.spec.capacity_bytes));
+async fn attach_and_grow(id: &Id, taken: &Taken, address: String) -> Result<Attached> {
+    let Taken { volume, engine, .. } = taken;
+    let (attached, capacity) = (engine.attach(taken.request(id, address)).await?, unsigned(volume.spec.capacity_bytes));
     if attached.size < capacity { engine.grow(id, capacity).await } else { Ok(attached) }
 }

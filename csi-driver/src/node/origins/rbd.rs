@@ -1,7 +1,7 @@
 //! Volumes in Ceph.
 
 use larder_control::Attached;
-use larder_crds::{CachedVolume, RbdOrigin};
+use larder_crds::RbdOrigin;
 use larder_origin::{ImageName, OriginError, RbdStore, SnapshotInfo};
 
 use super::credentials::Credentials;
@@ -10,7 +10,7 @@ use super::{Emptiness, attach_and_grow};
 use crate::class::rbd_snapshot;
 use crate::error::Result;
 use crate::id::Id;
-use crate::node::engines::Engine;
+use crate::node::ownership::Taken;
 use crate::node::{Plugin, blocking};
 
 /// The images of one pool.
@@ -33,19 +33,13 @@ pub async fn with_images<T: Send + 'static>(
     blocking(move || -> Result<T> { Ok(work(&Images { store: credentials.connect()?, pool })?) }).await
 }
 
-pub async fn attach(
-    plugin: &Plugin,
-    id: &Id,
-    volume: &CachedVolume,
-    origin: &RbdOrigin,
-    engine: &Engine,
-) -> Result<(Attached, Emptiness)> {
-    let is_still_ours = || plugin.edit_as_owner(id, volume, |_| ());
+pub async fn attach(plugin: &Plugin, id: &Id, taken: &Taken, origin: &RbdOrigin) -> Result<(Attached, Emptiness)> {
+    let is_still_ours = || plugin.edit_as_owner(id, &taken.volume, |_| ());
     fence(plugin, id, origin, is_still_ours()).await?;
     let name = id.to_string();
     let is_blank = with_images(plugin, origin, move |images| images.is_blank(&name)).await?;
     let address = leave_credentials(plugin, id, origin).await?;
-    let attached = attach_and_grow(plugin, id, volume, engine, address).await?;
+    let attached = attach_and_grow(id, taken, address).await?;
     // A node that stood still before it took the lock has not been fenced by whoever had the volume meanwhile.
     is_still_ours().await?;
     Ok((attached, if is_blank { Emptiness::Zeroes } else { Emptiness::Written }))

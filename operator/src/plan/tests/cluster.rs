@@ -14,7 +14,8 @@ use serde_json::{Value, from_value};
 use crate::plan::rollout::SETTLE;
 use crate::plan::{Change, Memory, Written, plan};
 use crate::settings::Settings;
-use crate::view::{NodeView, PodState, PodView, Role, Staged, Usage, View};
+use crate::usage::{Staged, Usage};
+use crate::view::{NodeView, PodState, PodView, Role, View, memory_request};
 use crate::workloads::{NODE_SET, engine_set_name, pool_of_set};
 
 const ROUND: Duration = Duration::from_secs(2);
@@ -25,6 +26,8 @@ pub struct Cluster {
     pub settings: Settings,
     /// What a new pod comes to.
     pub new_pods: PodState,
+    /// Whether the nodes have the memory that a running pod asks for.
+    pub has_room: bool,
     pub log: Vec<String>,
 }
 
@@ -37,7 +40,14 @@ impl Cluster {
             memory: Some(16 << 30),
         };
         let view = View { nodes: nodes.iter().map(|&name| (name.into(), node(name))).collect(), ..View::default() };
-        Self { view, memory: Memory::default(), settings: Settings::example(), new_pods: PodState::Ready, log: vec![] }
+        Self {
+            view,
+            memory: Memory::default(),
+            settings: Settings::example(),
+            new_pods: PodState::Ready,
+            has_room: true,
+            log: vec![],
+        }
     }
 
     pub fn apply(&mut self, name: &str, spec: Value) {
@@ -52,8 +62,9 @@ impl Cluster {
 
     pub fn stage(&mut self, volumes: &[(&str, &str)]) {
         let staged =
-            volumes.iter().map(|&(pool, node)| Staged { pool: pool.into(), node: node.into(), may_be_dirty: false });
-        self.view.usage = Usage::count(staged, &self.view.nodes);
+            |&(pool, node): &(&str, &str)| Staged { pool: pool.into(), node: node.into(), ..Staged::default() };
+        let staged: Vec<_> = volumes.iter().map(staged).collect();
+        self.view.usage = Usage::count(staged.iter().map(|staged| (staged, &1)), &self.view.nodes);
     }
 
     pub fn edit(&mut self, set: &str, edit: impl FnOnce(&mut PodTemplateSpec)) {
@@ -118,6 +129,16 @@ impl Cluster {
                 self.start(pod.name_any(), Role::Sweeper(pool.clone()), &node, String::new());
             }
             Change::DeletePod { name, .. } => self.stop(&name),
+            Change::ResizePod { name, memory, .. } => {
+                self.view.pods.get_mut(&name).unwrap().memory_asked = Some(memory)
+            }
+            Change::EditPod { name, hash, .. } => {
+                let pod = self.view.pods.get_mut(&name).unwrap();
+                pod.revision = format!("{}-{hash}", name.split_once(' ').unwrap().0);
+                let needed = memory_request(self.view.revisions[&pod.revision].spec.as_ref().unwrap());
+                assert!(pod.memory_granted >= needed, "{name} was given a policy that it has no memory for");
+                self.log.push(format!("edit {name}"));
+            }
             Change::AddFinalizer(policy) => {
                 self.policy(&policy.name_any()).finalizers_mut().push(POLICY_FINALIZER.into())
             }
@@ -143,8 +164,19 @@ impl Cluster {
 
     fn start(&mut self, name: String, role: Role, node: &str, revision: String) {
         let (uid, node, state) = (name.clone(), node.to_owned(), PodState::Down);
-        let pod =
-            PodView { uid, role, node, revision, state, restarts: 0, trouble: None, unchanged_for: Duration::ZERO };
+        let memory = self.view.revisions.get(&revision).and_then(|template| memory_request(template.spec.as_ref()?));
+        let pod = PodView {
+            uid,
+            role,
+            node,
+            revision,
+            state,
+            memory_asked: memory,
+            memory_granted: memory,
+            restarts: 0,
+            trouble: None,
+            unchanged_for: Duration::ZERO,
+        };
         self.view.pods.entry(name).or_insert(pod);
     }
 
@@ -174,6 +206,9 @@ impl Cluster {
         self.view.pods.retain(|_, pod| pod.state != PodState::Terminating || pod.unchanged_for.is_zero());
         for pod in self.view.pods.values_mut() {
             pod.unchanged_for += ROUND;
+            if self.has_room || pod.memory_asked < pod.memory_granted {
+                pod.memory_granted = pod.memory_asked;
+            }
             if pod.state == PodState::Down && pod.trouble.is_none() {
                 pod.state = if matches!(pod.role, Role::Sweeper(_)) { PodState::Succeeded } else { self.new_pods };
                 pod.trouble = (pod.state == PodState::Down).then(|| "no memory".into());

@@ -1,4 +1,6 @@
-//! The CRD, with the rules by which the API server refuses a bad policy. `pool` makes the same checks in Rust.
+//! The CRD, with the checks by which the API server refuses a bad policy. `pool` makes the same checks in Rust.
+
+mod rules;
 
 use std::ops::RangeInclusive;
 use std::time::Duration;
@@ -6,7 +8,7 @@ use std::time::Duration;
 use kube::CustomResourceExt;
 use serde_json::{Value, json};
 
-use super::pool::{LINE_SIZES, MAX_L1, MAX_L2};
+use super::pool::{LINE_SIZES, MAX_L1, MAX_L2, RESIDENCIES};
 use super::write_back::{IDLE_DELAYS, MAX_AGES};
 use super::{CachePolicy, CachePolicySpec};
 use crate::names::{MAX_POLICY_NAME, UNCACHED_POOL};
@@ -33,10 +35,7 @@ pub(crate) fn definition() -> Value {
 
     let spec = &mut root["properties"]["spec"];
     spec["default"] = json!(CachePolicySpec::default());
-    // A null that is allowed is stored as null. One that is not gets the default.
-    for path in ["lineSize", "l1.size", "l2.size", "parentCache.maxSize", "writeBack.maxDirty"] {
-        field(spec, path)["nullable"] = json!(false);
-    }
+    forbid_nulls(spec);
     line_size(field(spec, "lineSize"));
     size(spec, "l1.size", MAX_L1, false);
     size(spec, "l2.size", MAX_L2, true);
@@ -49,17 +48,37 @@ pub(crate) fn definition() -> Value {
     for path in ["l1.size", "l2.size", "parentCache.maxSize"] {
         whole_line(spec, path, true);
     }
+    for path in ["sequentialCutoff", "l2.minFree", "claimLimits.maxPinned"] {
+        size(spec, path, MAX_L2, false);
+    }
+    period(field(spec, "l2.minResidency"), RESIDENCIES);
     write_back(spec);
+    rules::qos(field(spec, "qos"));
+    rules::qos(field(spec, "parentCache.qos"));
+    rules::rules(spec);
     selection(spec);
     crd
 }
 
-fn field<'a>(schema: &'a mut Value, path: &str) -> &'a mut Value {
+/// A null that is allowed is stored as null. One that is not is dropped, and gets the default.
+pub(crate) fn forbid_nulls(schema: &mut Value) {
+    let Some(schema) = schema.as_object_mut() else { return };
+    schema.remove("nullable");
+    if let Some(Value::Array(choices)) = schema.get_mut("enum") {
+        choices.retain(|choice| !choice.is_null());
+    }
+    if let Some(Value::Object(fields)) = schema.get_mut("properties") {
+        fields.values_mut().for_each(forbid_nulls);
+    }
+    schema.get_mut("items").into_iter().for_each(forbid_nulls);
+}
+
+pub(crate) fn field<'a>(schema: &'a mut Value, path: &str) -> &'a mut Value {
     path.split('.').fold(schema, |schema, name| &mut schema["properties"][name])
 }
 
 /// Adds a rule to a schema, and returns the rule.
-fn require<'a>(schema: &'a mut Value, rule: &str, message: &str) -> &'a mut Value {
+pub(crate) fn require<'a>(schema: &'a mut Value, rule: &str, message: &str) -> &'a mut Value {
     let rules = &mut schema["x-kubernetes-validations"];
     let mut all = rules.as_array().cloned().unwrap_or_default();
     let index = all.len();
@@ -69,12 +88,12 @@ fn require<'a>(schema: &'a mut Value, rule: &str, message: &str) -> &'a mut Valu
 }
 
 /// Whether [`quantity`] may be taken of `x`. The API server would take minutes to compare a huge exponent.
-fn readable(x: &str) -> String {
+pub(crate) fn readable(x: &str) -> String {
     format!("(type({x}) == int || !{x}.matches('[eE].?[0-9]{{3}}') && isQuantity({x}))")
 }
 
 /// Compare the result with `compareTo`: the API server's `==` fails on a quantity that came from `add`.
-fn quantity(x: &str) -> String {
+pub(crate) fn quantity(x: &str) -> String {
     format!("(type({x}) == int ? quantity('0').add(int({x})) : quantity({x}))")
 }
 
@@ -93,7 +112,7 @@ fn line_size(schema: &mut Value) {
     );
 }
 
-fn size(spec: &mut Value, path: &str, max: u64, may_be_percentage: bool) {
+pub(crate) fn size(spec: &mut Value, path: &str, max: u64, may_be_percentage: bool) {
     let (or_matches, or_percentage) = match may_be_percentage {
         true => (format!(" || self.matches('{PERCENTAGE}')"), ", or a whole percentage from 0% to 100%"),
         false => (String::new(), ""),
@@ -143,15 +162,16 @@ fn period(schema: &mut Value, range: RangeInclusive<Duration>) {
     );
 }
 
-fn selection(spec: &mut Value) {
+fn name_patterns(list: &mut Value) {
     require(
-        &mut field(spec, "allowedNamespaces")["items"],
+        &mut list["items"],
         "self.matches('^[-a-z0-9*]+$')",
         "must be lower-case letters, digits and '-', with '*' for any text",
     );
+}
 
-    let selector = field(spec, "nodeSelector");
-    selector["maxProperties"] = json!(64);
+pub(crate) fn labels(selector: &mut Value, max: usize) {
+    selector["maxProperties"] = json!(max);
     selector["additionalProperties"]["maxLength"] = json!(63);
     require(
         selector,
@@ -163,6 +183,11 @@ fn selection(spec: &mut Value) {
         "self.matches('^([A-Za-z0-9]([-A-Za-z0-9_.]*[A-Za-z0-9])?)?$')",
         "must be a label's value: letters and digits, with '-', '_' and '.' between them",
     );
+}
+
+fn selection(spec: &mut Value) {
+    name_patterns(field(spec, "allowedNamespaces"));
+    labels(field(spec, "nodeSelector"), 64);
 
     // A pool stays for as long as its node tolerates it or its volumes need it, so there is no tolerationSeconds.
     let toleration = &mut field(spec, "tolerations")["items"];
