@@ -71,6 +71,11 @@ impl<'a> ClaimBuilder<'a> {
         self
     }
 
+    pub fn label(mut self, key: &str, value: &str) -> Self {
+        self.manifest["metadata"]["labels"][key] = json!(value);
+        self
+    }
+
     pub fn uncached(self) -> Self {
         self.annotation("larder.dev/policy", "none")
     }

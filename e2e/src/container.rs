@@ -12,9 +12,19 @@ pub struct Container {
     pub(crate) name: &'static str,
 }
 
+/// Of a container's first process.
+pub struct Usage {
+    pub cpu_seconds: f64,
+    pub mib: f64,
+}
+
 impl Node {
+    pub fn container(self, component: &str, name: &'static str) -> Container {
+        Container { node: self, labels: format!("app.kubernetes.io/component={component}"), name }
+    }
+
     pub fn plugin(self) -> Container {
-        Container { node: self, labels: "app.kubernetes.io/component=node".into(), name: "node" }
+        self.container("node", "node")
     }
 
     pub fn keeper(self) -> Container {
@@ -52,6 +62,18 @@ impl Container {
 
     pub fn id(&self) -> String {
         text(&self.status(), "/containerID").replace("containerd://", "")
+    }
+
+    /// Runs a script on the node, in the `/proc` folder of the container's first process.
+    pub fn in_proc(&self, script: &str) -> Command {
+        let pid = format!("ctr --namespace k8s.io tasks list | awk '$1 == \"{}\" {{print $2}}'", self.id());
+        self.node.shell(&format!("cd /proc/$({pid})/task/..; {script}"))
+    }
+
+    pub fn usage(&self) -> Usage {
+        let found = self.in_proc("awk '{print $14 + $15}' stat; awk '/^VmRSS/ {print $2}' status").run();
+        let numbers: Vec<f64> = found.lines().map(|line| line.parse().expect("a number")).collect();
+        Usage { cpu_seconds: numbers[0] / 100.0, mib: numbers[1] / 1024.0 }
     }
 
     /// Does something that ends these containers, and waits until each has a successor that is ready.

@@ -19,8 +19,13 @@ impl Engine {
         self.container().exec(words)
     }
 
+    /// Runs a command of `larder` against this engine.
+    pub fn larder(&self, words: &str) -> Command {
+        self.exec(&format!("larder {words} --state-dir /var/lib/larder/pools/{}", self.pool))
+    }
+
     pub fn stats(&self) -> Value {
-        self.exec(&format!("larder stats --json --state-dir /var/lib/larder/pools/{}", self.pool)).json()
+        self.larder("stats --json").json()
     }
 
     #[track_caller]
@@ -30,10 +35,15 @@ impl Engine {
         found.unwrap_or_else(|| panic!("{} does not serve {name} on {}: {stats}", self.pool, self.node)).clone()
     }
 
+    #[track_caller]
+    pub fn count(&self, claim: &Claim<'_>, counter: &str) -> u64 {
+        self.stats_of(claim)[counter].as_u64().expect("a counter")
+    }
+
     /// Returns once the origin has all that was written to the volume.
     #[track_caller]
     pub fn flush(&self, claim: &Claim<'_>) {
-        self.exec(&format!("larder flush {} --state-dir /var/lib/larder/pools/{}", claim.volume(), self.pool)).run();
+        self.larder(&format!("flush {}", claim.volume())).run();
     }
 
     /// How many bytes of the volume's reads came from either tier.

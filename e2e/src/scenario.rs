@@ -71,6 +71,13 @@ impl Scenario {
         self
     }
 
+    /// Merges these fields into the policy's spec, and does not wait.
+    pub fn edit_policy(&self, spec: Value) {
+        kubectl(&format!("patch cachepolicy {} --type merge --patch", self.name))
+            .arg(json!({"spec": spec}).to_string())
+            .run();
+    }
+
     pub fn engine(&self, node: Node) -> Engine {
         Engine { pool: self.name.clone(), node }
     }

@@ -15,14 +15,19 @@ mod on_cluster {
     mod moves;
     mod full {
         mod backed_crashes;
+        mod edits;
         mod node_life;
         mod postgres;
         mod rbd;
+        mod scale;
         mod upgrades;
+        mod warming;
     }
     mod operator;
     mod provisioning;
+    mod rules;
     // Tests start in the order of their names, and these wait for all others to end.
+    mod warmups;
     mod while_writing;
     mod whole_node;
     mod with_backing_drained;

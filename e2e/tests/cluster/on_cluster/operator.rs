@@ -48,18 +48,25 @@ fn a_changed_or_deleted_daemon_set_is_put_back() {
 
 #[test]
 #[ignore = "needs root: runs on a cluster"]
-fn an_edited_policy_reaches_its_engines_under_a_mounted_volume() {
+fn an_edited_policy_or_annotation_reaches_a_mounted_volume_with_no_restart() {
     let scenario = Scenario::new("edit").with_policy();
     let claim = scenario.claim("data", "larder", Format::Ext4).create();
     let pod = scenario.pod("user", Node::B, &[&claim]).start();
     let written = pod.write(&claim);
 
-    let patch = json!({"spec": {"l1": {"size": "32Mi"}}});
-    kubectl(&format!("patch cachepolicy {} --type merge --patch {patch}", scenario.name)).run();
-    patiently(kubectl("wait --for jsonpath={.status.observedGeneration}=2 cachepolicy").arg(&scenario.name)).run();
-    await_policy(&scenario.name);
+    let engine = scenario.engine(Node::B);
+    let (process, start) = (engine.container().id(), std::time::Instant::now());
+    scenario.edit_policy(json!({"l1": {"size": "32Mi"}, "l2": {"mode": "WriteBack"}}));
+    eventually("L1 has grown", || engine.stats()["pool"]["l1"]["capacityBytes"].as_u64(), |l1| *l1 == Some(32 << 20));
+    println!("an edit reached the engine in {:.1?}", start.elapsed());
+    eventually("the volume writes back", || engine.stats_of(&claim)["l2Mode"].take(), |mode| mode == "WriteBack");
+    assert_eq!(claim.record()["spec"]["owner"]["mayBeDirty"], true);
 
-    assert_eq!(scenario.engine(Node::B).stats()["pool"]["l1"]["capacityBytes"], 32 << 20);
+    scenario.kubectl("annotate pvc data larder.dev/l2-mode=ReadOnly").run();
+    eventually("the volume is clean", || claim.record()["spec"]["owner"]["mayBeDirty"].take(), |dirty| dirty == false);
+    assert_eq!(engine.stats_of(&claim)["l2Mode"], "ReadOnly");
+    await_policy(&scenario.name);
+    assert_eq!(engine.container().id(), process);
     assert_eq!(pod.read(&claim), written);
 }
 

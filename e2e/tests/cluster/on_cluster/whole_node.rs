@@ -5,12 +5,12 @@ use larder_e2e::{Format, Node, Pod, Scenario, Storage, eventually};
 
 /// What volumes take of a node: loop devices, mounts, and FUSE connections in the engine and in the keeper.
 fn resources(scenario: &Scenario, node: Node) -> [u64; 4] {
-    let connections = "find /proc/1/fd -lname */fuse";
+    let connections = "find fd -lname '*/fuse'";
     [
         node.shell("losetup --list --noheadings --output BACK-FILE | grep -E '^/larder-|/volumeDevices/' || true"),
         node.shell("grep -F kubernetes.io /proc/1/mountinfo | grep -F csi || true"),
-        scenario.engine(node).exec(connections),
-        node.keeper().exec(connections),
+        scenario.engine(node).container().in_proc(connections),
+        node.keeper().in_proc(connections),
     ]
     .map(|command| command.run().lines().count() as u64)
 }
