@@ -1,6 +1,8 @@
 # shellcheck shell=bash
 # The ublk export in the QEMU guest, whose kernel has the driver. The caller sets WORK to an empty folder.
 
+. "$ROOT/hack/lib/bench-turns.sh"
+
 # pack_ublk_guest PROGRAM...
 pack_ublk_guest() {
   local tools
@@ -23,7 +25,8 @@ compare_ublk_with_fuse() {
   PROCESSORS=1 in_ublk_guest compare "$@" >"$WORK/turns"
   cut -d' ' -f2-4 "$WORK/turns" | uniq | while read -r row; do
     grep -F " $row " "$WORK/turns" |
-      jq --raw-input 'split(" ") | {target: .[0], iops: (.[4] | tonumber), bytes: (.[5] | tonumber * 1024), p99: (.[6] | tonumber * 1000)}' |
-      jq --slurp --raw-output --arg name "$row" --arg bs "$(cut -d' ' -f2 <<<"$row")" --from-file "$ROOT/hack/lib/bench-report.jq"
+      jq --raw-input 'split(" ") | (.[4:] | map(tonumber)) as [$requests, $kib, $p99] | {target: .[0], p99: ($p99 / 1000)}
+        + if .[2] == "4k" then {value: $requests, unit: "/s"} else {value: ($kib / 1024), unit: "MiB/s"} end' |
+      summarize "$row" 'ublk fuse' | report
   done
 }
