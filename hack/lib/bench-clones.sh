@@ -34,7 +34,7 @@ start_clone() {
   local began
   began=$(microseconds)
   [[ -e $WORK/$1.mount/start-up ]] || mount -t ext4 "${ADDRESS[$1]}" "$WORK/$1.mount"
-  chroot "$WORK/$1.mount" /start-up
+  chroot "$WORK/$1.mount" /start-up "$START_UP"
   echo $(($(microseconds) - began))
 }
 
@@ -88,11 +88,13 @@ clones_turn() {
   undo_to "$steps"
 }
 
+# clones_row [read]
 clones_row() {
+  START_UP=${1-}
   golden_image
   # The filter counts bits.
   nbd_server golden --readonly --filter rate file "$GOLDEN" rate=$((CLONES_MIB_PER_SECOND * 8))M
-  note "Each mounts its clone and runs hack/lib/bench-start-up, which is one request."
+  note "Each mounts its clone and runs hack/lib/bench-start-up${1:+ $1}, which is one request."
   note "All share $CLONES_MIB_PER_SECOND MiB/s. Cold is a new pool; warm is after one other clone's start."
   note "page-cache is a second start that reads no device, which no cache can beat."
   alternate clones_turn

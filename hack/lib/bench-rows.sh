@@ -23,6 +23,7 @@ ROWS=(
   'pgbench, select-only | at_most 3 postgres_row select-only | larder no-cache=5'
   'pgbench, read-write | at_most 3 postgres_row tpcb-like | larder-write-back no-cache=3 larder:no-cache'
   '32 Debian clones start | at_most 3 clones_row | larder-cold no-cache=10 larder-warm:no-cache page-cache:no-cache'
+  '32 Debian clones read their libraries | at_most 1 clones_row read | larder-cold no-cache larder-warm:no-cache page-cache:no-cache'
   'Guest, warm reads, 4 KiB, depth 32 | at_most 3 guest_row reads | larder-l2 dm-cache bcache larder-l1:dm-cache larder-l1:bcache'
   'Guest, 32 Debian clones start | at_most 1 guest_row clones | larder-cold dm-cache=1 bcache=1'
   '200 volumes, L1 hits, 4 KiB, depth 32 | many_volumes_row | 200-volumes one-volume=0.8'
