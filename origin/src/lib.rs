@@ -16,7 +16,7 @@ use std::rc::Rc;
 use larder_io::{Disk, Lineage, Op};
 
 pub use address::Address;
-pub use directory::{MAX_SIZE, SnapshotInfo, Store, VolumeInfo};
+pub use directory::{SnapshotInfo, Store, VolumeInfo};
 pub use error::{ErrorKind, OriginError};
 pub use name::Name;
 pub use nbd::{HandshakeError, NbdAddress};
@@ -93,4 +93,12 @@ fn check_size(size: u64) -> Result<(), OriginError> {
         return Err(OriginError::BadSize { size, fix: "make it a multiple of 512, and more than zero" });
     }
     Ok(())
+}
+
+/// The size of the largest volume that Larder makes, in a directory or in Ceph: 64 TiB. On much larger ones librbd's own
+/// arithmetic overflows, and it then makes an image that can't be used.
+pub const MAX_SIZE: u64 = 64 << 40;
+
+fn check_own_size(size: u64) -> Result<(), OriginError> {
+    if size > MAX_SIZE { Err(OriginError::BadSize { size, fix: "ask for at most 64 TiB" }) } else { check_size(size) }
 }

@@ -16,13 +16,3 @@ mod volume;
 
 pub use store::{SnapshotInfo, Store, VolumeInfo};
 pub use volume::open;
-
-use crate::error::{OriginError, Result};
-
-/// The size of the largest volume in a directory: 64 TiB.
-pub const MAX_SIZE: u64 = 64 << 40;
-
-fn check_size(size: u64) -> Result<()> {
-    crate::check_size(size)?;
-    if size > MAX_SIZE { Err(OriginError::BadSize { size, fix: "ask for at most 64 TiB" }) } else { Ok(()) }
-}

@@ -4,8 +4,9 @@ use std::path::Path;
 use std::time::{Duration, SystemTime};
 
 use super::catalog::{Catalog, Claim};
+use super::collect;
 use super::format::{Layer, LayerId, Layout, Seed, SnapshotRecord, Token, VolumeId, VolumeRecord, data};
-use super::{check_size, collect};
+use crate::check_own_size;
 use crate::error::{OriginError, Result};
 use crate::lock::while_busy;
 use crate::{Address, Name};
@@ -91,7 +92,7 @@ impl Store {
         parent: impl Fn(&Catalog) -> Result<Option<LayerId>>,
     ) -> Result<VolumeInfo> {
         let name = volume.parse()?;
-        check_size(size)?;
+        check_own_size(size)?;
         self.locked(|catalog| match catalog.find::<VolumeRecord>(&name)? {
             Some(found) if found.seed == seed && found.size >= size => self.describe(&found),
             Some(_) => Err(OriginError::Exists { what: format!("volume {name}") }),
@@ -121,7 +122,7 @@ impl Store {
     /// Makes a volume that is not attached at least `size` bytes long.
     pub fn grow(&self, volume: &str, size: u64) -> Result<VolumeInfo> {
         let name = volume.parse()?;
-        check_size(size)?;
+        check_own_size(size)?;
         self.locked(|catalog| {
             let mut volume: VolumeRecord = catalog.get(&name)?;
             if volume.size < size {

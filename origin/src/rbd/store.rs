@@ -15,7 +15,7 @@ use super::image::Image;
 use super::pool::Pool;
 use super::{layers, turn};
 use crate::error::{OriginError, Result};
-use crate::{MAX_SIZE, Name, SnapshotInfo};
+use crate::{Name, SnapshotInfo, check_own_size};
 
 /// The attribute of an image's header that says what Larder made it from.
 const SEED: &CStr = c"larder.seed";
@@ -51,14 +51,6 @@ fn is_unfinished(pool: &Arc<Pool>, name: &ImageName) -> Result<bool> {
         Err(error @ OriginError::Rbd(RbdError::Unreachable { .. })) => Err(error),
         Ok(None) | Err(_) => Ok(true),
     }
-}
-
-/// librbd's own arithmetic overflows on the largest sizes, and it then makes an image that can't be used.
-fn check_size(size: u64) -> Result<()> {
-    if size > MAX_SIZE {
-        return Err(OriginError::BadSize { size, fix: "ask for at most 64 TiB" });
-    }
-    crate::check_size(size)
 }
 
 fn seed_of(pool: &Pool, header: &Header) -> Result<Vec<u8>> {
@@ -139,7 +131,7 @@ impl RbdStore {
         prepare: impl FnOnce() -> Result<T>,
         start: impl FnOnce(&Pool, T) -> Result<()>,
     ) -> Result<u64> {
-        check_size(size)?;
+        check_own_size(size)?;
         let (pool, mark, what) = (Pool::of(&self.cluster, name)?, &unfinished(name), &what(name));
         turn::alone(&pool, name, || {
             if is_unfinished(&pool, name)? {
@@ -199,7 +191,7 @@ impl RbdStore {
 
     /// Makes an image that is not attached at least `size` bytes long, and returns its size.
     pub fn grow(&self, name: &ImageName, size: u64) -> Result<u64> {
-        check_size(size)?;
+        check_own_size(size)?;
         let (image, header) = self.open(name)?;
         if image.info().doing("inspect", &header.what())?.size < size {
             header.check_free()?;

@@ -11,7 +11,7 @@ use larder_io::BLOCK;
 use twox_hash::XxHash3_64;
 
 use super::LayerId;
-use crate::directory::MAX_SIZE;
+use crate::MAX_SIZE;
 
 const HEAD: usize = 12;
 pub const MAX_RUNS: usize = 4096;

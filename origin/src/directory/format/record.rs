@@ -15,7 +15,7 @@ use twox_hash::XxHash3_64;
 use super::layout::{damaged, private};
 use super::{Folder, LayerId, Layout, Token, VERSION, VolumeId};
 use crate::Name;
-use crate::directory::check_size;
+use crate::check_own_size;
 use crate::error::{Context, OriginError, Result};
 
 const MAX_LEN: u64 = 64 << 10;
@@ -73,7 +73,7 @@ pub trait Record: Serialize + DeserializeOwned {
         }
         let intact = version == VERSION && checksum == checksum_of(body);
         let record =
-            serde_json::from_str::<Self>(body).ok().filter(|record| intact && check_size(record.size()).is_ok());
+            serde_json::from_str::<Self>(body).ok().filter(|record| intact && check_own_size(record.size()).is_ok());
         record.map(Some).ok_or_else(|| damaged(&path))
     }
 

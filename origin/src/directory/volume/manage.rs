@@ -9,8 +9,8 @@ use super::top::Top;
 use super::view::{Holder, View};
 use super::{EVERYTHING, Volume};
 use crate::Name;
+use crate::check_own_size;
 use crate::directory::catalog::{Catalog, Claim};
-use crate::directory::check_size;
 use crate::directory::format::{LayerId, Token, VolumeRecord, data};
 use crate::error::{CLOSED, OriginError, Result};
 
@@ -82,7 +82,7 @@ impl Volume {
     }
 
     pub async fn grow(&self, size: u64) -> Result<()> {
-        check_size(size)?;
+        check_own_size(size)?;
         let _alone = self.managing.lock(0..1).await;
         let top = self.top()?;
         if size <= self.size.get() {
