@@ -14,7 +14,7 @@ use std::path::Path;
 use std::process::{Command, ExitCode};
 use std::rc::Rc;
 
-use larder_cache::{Config, History, Pool, RunId, Tuning, Volume, VolumeParts};
+use larder_cache::{Config, Curve, History, Pool, RunId, Traffic, Tuning, Volume, VolumeParts};
 use larder_io::{Backend, Buf, Disk, MAX_TRANSFER, SECTOR, block_on_with};
 
 use self::support::Blank;
@@ -82,8 +82,14 @@ fn lru_misses(requests: &[Request], lines: usize) -> u64 {
     misses
 }
 
-/// The misses, and the bytes read from the origin.
-async fn replay(requests: &[Request], config: Config) -> Result<(u64, u64), Box<dyn Error>> {
+struct Outcome {
+    misses: u64,
+    traffic: Traffic,
+    /// The volume's and the pool's.
+    curves: [Curve; 2],
+}
+
+async fn replay(requests: &[Request], config: Config) -> Result<Outcome, Box<dyn Error>> {
     let (index, data) = config.l2_disk_sizes()?;
     let history = History { memory: None, previous: None, current: RunId(1) };
     let pool = Pool::open(config, Some(&Blank::new(index)), history).await?;
@@ -115,19 +121,49 @@ async fn replay(requests: &[Request], config: Config) -> Result<(u64, u64), Box<
             pool.tend(None).await;
         }
     }
-    Ok((misses, volume.traffic().origin_read_bytes))
+    Ok(Outcome { misses, traffic: volume.traffic(), curves: [volume.curve(), pool.curve()] })
+}
+
+/// One that holds this percentage of all that `requests` touch.
+fn pool_for(requests: &[Request], percent: usize) -> Config {
+    let lines = requests.iter().flat_map(Request::lines).collect::<HashSet<_>>().len() * percent / 100;
+    Config { low_watermark: 95, ..Config::new(0, lines as u64 * LINE) }
+}
+
+/// A row for each size, of what it measures and what the curves of the smallest said. Also their worst error.
+fn advice(name: &str, requests: &[Request]) -> Result<(String, f64), Box<dyn Error>> {
+    let (mut rows, mut worst, mut first) = (String::new(), 0.0_f64, None);
+    for percent in [10, 30, 60] {
+        let config = pool_for(requests, percent);
+        let Outcome { traffic, curves, .. } = block_on_with(Backend::Simulated, replay(requests, config))?;
+        let measured = 100.0 * traffic.l2_hit_bytes as f64 / (traffic.l2_hit_bytes + traffic.miss_bytes) as f64;
+        let size = config.l2.size;
+        let at_this_size = |curve: &Curve| {
+            let between = curve.points.array_windows().find(|[_, after]| after.bytes >= size);
+            100.0
+                * between.map_or(0.0, |[a, b]| {
+                    let share = size.saturating_sub(a.bytes) as f64 / (b.bytes - a.bytes) as f64;
+                    a.hit_ratio + share * (b.hit_ratio - a.hit_ratio)
+                })
+        };
+        let [volume, pool] = first.get_or_insert(curves).each_ref().map(at_this_size);
+        worst = worst.max((volume - measured).abs()).max((pool - measured).abs());
+        rows += &format!("  {name:<17}{percent:>3}% {measured:>9.1} {volume:>7.1} {pool:>6.1}\n");
+    }
+    Ok((rows, worst))
 }
 
 /// Prints a row, and returns Adaptive's misses over LRU's, and its bytes from the origin over those with no cache.
 fn row(name: &str, requests: &[Request], percent: usize) -> Result<(f64, f64), Box<dyn Error>> {
-    let lines = requests.iter().flat_map(Request::lines).collect::<HashSet<_>>().len() * percent / 100;
+    let config = pool_for(requests, percent);
+    let lines = (config.l2.size / LINE) as usize;
     let reads = || requests.iter().filter(|request| request.is_read);
     let touched = reads().map(|it| it.lines().count()).sum::<usize>() as f64 / 100.0;
     let asked = reads().map(|it| it.bytes.end - it.bytes.start).sum::<u64>() as f64;
-    let config = Config { low_watermark: 95, ..Config::new(0, lines as u64 * LINE) };
+
     let run = |config| {
         block_on_with(Backend::Simulated, replay(requests, config))
-            .map(|(misses, bytes)| (misses as f64 / touched, bytes as f64 / asked))
+            .map(|it| (it.misses as f64 / touched, it.traffic.origin_read_bytes as f64 / asked))
     };
     let (lru, (misses, bytes), (plain, plain_bytes)) =
         (lru_misses(requests, lines) as f64 / touched, run(config)?, run(Config { read_ahead: 0, ..config })?);
@@ -146,9 +182,10 @@ fn main() -> Result<ExitCode, Box<dyn Error>> {
     files.sort();
     println!("Read misses in percent, and bytes from the origin over those with no cache");
     println!("  trace           cache    LRU  Adaptive  ratio  bytes  not ahead: %  bytes");
-    let mut ratios = Vec::new();
+    let (mut ratios, mut advised) = (Vec::new(), Vec::new());
     for file in files {
         let (name, requests) = (file.file_prefix().unwrap_or_default().to_string_lossy(), load(&file)?);
+        advised.push(advice(&name, &requests)?);
         for percent in [10, 30] {
             ratios.push(row(&name, &requests, percent)?.0);
         }
@@ -165,11 +202,15 @@ fn main() -> Result<ExitCode, Box<dyn Error>> {
     let scattered = row("(scattered reads)", &scattered(1 << 20, 50_000), 30)?
         .1
         .max(row("(a few of them)", &scattered(1 << 16, 2000), 100)?.1);
+    println!("Hits in percent of the bytes read, and what `advise` said of that size from a pool of 10%");
+    println!("  trace           cache   measured  volume   pool");
+    advised.iter().for_each(|(rows, _)| print!("{rows}"));
     let mean = ratios.iter().sum::<f64>() / ratios.len() as f64;
     let verdicts = [
         ("the traces' mean ratio", mean, GOALS[0]),
         ("the worst ratio", ratios.into_iter().fold(moving, f64::max), GOALS[1]),
         ("the bytes of scattered reads", scattered, 1.2),
+        ("the worst error of the advice, in points", advised.iter().map(|it| it.1).fold(0.0, f64::max), 5.0),
     ];
     for (what, found, goal) in verdicts {
         println!("  {what}: {found:.2}, goal at most {goal}{}", if found > goal { " MISSED" } else { "" });

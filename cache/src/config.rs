@@ -5,6 +5,9 @@ use std::time::Duration;
 use larder_io::{BLOCK, MAX_TRANSFER};
 
 use crate::Qos;
+use crate::curve::Scale;
+use crate::eviction::Kind;
+use crate::geometry::Level;
 
 /// What a tier does with writes. In every mode but `Exclude`, it keeps what is read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -110,8 +113,17 @@ impl Config {
         }
     }
 
-    pub(crate) fn tier(&self, level: crate::geometry::Level) -> TierConfig {
+    pub(crate) fn tier(&self, level: Level) -> TierConfig {
         [self.l1, self.l2][level as usize]
+    }
+
+    /// How a tier evicts the lines that no open volume speaks for.
+    pub(crate) fn kind(&self, level: Level) -> Kind {
+        Kind::of(self.tier(level).eviction, u64::MAX)
+    }
+
+    pub(crate) fn scale(&self) -> Scale {
+        Scale { line_size: self.line_size, pool_size: self.l1.size.max(self.l2.size) }
     }
 
     pub fn validate(&self) -> Result<(), ConfigError> {

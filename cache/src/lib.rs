@@ -17,13 +17,16 @@
 mod back;
 mod checksum;
 mod config;
+mod curve;
 mod eviction;
 mod geometry;
+mod latency;
 mod memory;
 mod pool;
 mod qos;
 #[cfg(test)]
 mod races;
+mod range_map;
 mod shard;
 mod stack;
 mod sync;
@@ -33,6 +36,8 @@ mod written;
 
 pub use back::{Backlog, LogDisks, Outline, RecoveryError};
 pub use config::{Config, ConfigError, Eviction, Mode, TierConfig, WriteBackConfig};
+pub use curve::{Curve, CurvePoint};
+pub use latency::{Latencies, Latency};
 pub use pool::{History, OpenError, ParentUsage, Pool, RunId, TierUsage, Usage, Whose, check_format};
 pub use qos::{Qos, Rate};
 pub use stack::{Stack, Startup};

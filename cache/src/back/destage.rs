@@ -8,10 +8,10 @@ use std::time::{Duration, Instant};
 use futures_util::{StreamExt, stream};
 use larder_io::{Erase, Error, MAX_TRANSFER, Result, now, timeout};
 
-use super::extents::Extents;
 use super::read::Piece;
 use super::record::{Contents, Seq};
 use super::{Log, State};
+use crate::range_map::RangeMap;
 
 const PARALLEL_WRITES: usize = 32;
 /// A batch frees its room only when it ends, so it is kept to a part of the quota.
@@ -56,8 +56,10 @@ fn join_debts(a: Option<(Instant, Seq)>, b: (Instant, Seq)) -> Option<(Instant, 
 impl Plan {
     /// Of each byte, only the batch's newest version goes down, and not even that if the same epoch rewrites it.
     fn new(state: &State, last: Seq) -> Self {
-        let (mut plan, mut newest) = (Self::default(), Extents::default());
-        state.queue.iter().take_while(|entry| entry.seq <= last).for_each(|entry| newest.insert(entry));
+        let (mut plan, mut newest) = (Self::default(), RangeMap::default());
+        for entry in state.queue.iter().take_while(|entry| entry.seq <= last) {
+            newest.set(entry.range.clone(), Some(entry.clone()));
+        }
         for (range, entry) in newest.within(0..u64::MAX) {
             for (part, latest) in state.index.within(range) {
                 if latest.seq > entry.seq && latest.epoch == entry.epoch {
@@ -215,7 +217,7 @@ impl Log {
         let work_before = self.work(state);
         while let Some(entry) = state.queue.pop_front_if(|entry| entry.seq <= last) {
             state.queued_bytes -= entry.dirty_bytes();
-            state.index.remove(&entry);
+            state.index.remove_if(entry.range.clone(), |newest| Rc::ptr_eq(newest, &entry));
             state.spent.push(entry);
         }
         (state.applied, state.synced, state.given_up) = (last, state.synced.max(last), false);

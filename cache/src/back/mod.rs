@@ -10,7 +10,6 @@
 
 mod append;
 mod destage;
-mod extents;
 mod flush;
 mod ledger;
 mod outline;
@@ -21,28 +20,26 @@ mod record;
 mod recover;
 mod rhythm;
 mod segments;
+mod state;
 mod write;
 
 use std::cell::{Cell, RefCell};
-use std::collections::VecDeque;
 use std::io::{self, IoSlice};
 use std::rc::Rc;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use larder_io::{Budget, Buf, Disk, Erase, Error, Event, Op, RangeLock, Result, Task, now, spawn_scoped};
 
-use self::append::Change;
-use self::extents::Extents;
 use self::ledger::Ledger;
 pub use self::outline::Outline;
 use self::outline::Seal;
 use self::pace::Pace;
 pub(crate) use self::quota::Quota;
-use self::record::{Entry, Epoch, Format, Seq};
+use self::record::Format;
 pub use self::recover::RecoveryError;
 use self::rhythm::Rhythm;
-use self::segments::Segments;
+use self::state::State;
 use crate::geometry::Level;
 use crate::{Pool, Volume};
 
@@ -69,85 +66,6 @@ pub struct Backlog {
     pub estimate: Duration,
     /// Why the last attempt to destage failed.
     pub error: Option<Error>,
-}
-
-/// All that changes. It is never borrowed across a wait.
-#[derive(Default)]
-struct State {
-    /// What the ledger durably says.
-    ledger: Ledger,
-    segments: Segments,
-    /// Changes that are not in the log yet. Each has a ticket, and the last of these has `tickets`.
-    waiting: VecDeque<Change>,
-    tickets: u64,
-    /// The last ticket whose append ended, and the last whose append failed.
-    answered: u64,
-    refused: u64,
-    /// Entries that the disk below may lack, oldest first, and the newest of them for each byte.
-    queue: VecDeque<Rc<Entry>>,
-    index: Extents,
-    queued_bytes: u64,
-    /// Entries that the disk below has, and whose place is free once the ledger says so.
-    spent: Vec<Rc<Entry>>,
-
-    /// The epoch of the next record, and whether a record has had it already.
-    epoch: Epoch,
-    epoch_is_used: bool,
-    /// The last entry of the epochs before it.
-    sealed: Seq,
-    /// How far the log has got: given a record, written, made durable, and destaged.
-    formed: Seq,
-    written: Seq,
-    synced: Seq,
-    applied: Seq,
-    /// Somebody waits for entries up to this one to be destaged.
-    wanted: Seq,
-    /// Since when the disk below has lacked a write that was skipped for its rewrite, and that rewrite.
-    owed: Option<(Instant, Seq)>,
-    last_append: Option<Instant>,
-    last_amended: Option<Instant>,
-
-    /// When the log failed. It then takes nothing until it has been closed, and has rested.
-    broken: Option<Instant>,
-    sync_failure: Option<Error>,
-    /// Requests to the log that timed out and may still land.
-    stuck: usize,
-    /// The ledger may say that the log is closed, although this process does not yet know it to.
-    closing: bool,
-    /// Writers wait for the log to be closed.
-    close_wanted: bool,
-    /// Changes that went past the log, and how many of them a flush has covered.
-    direct: u64,
-    direct_flushed: u64,
-    cannot_unmap: bool,
-    destage_error: Option<Error>,
-    destage_failures: u64,
-    /// Until destaging next gets anywhere, whoever would wait for it fails instead.
-    given_up: bool,
-    stopping: bool,
-    stopped: bool,
-}
-
-impl State {
-    /// Whether nothing is dirty, and no change is on its way into the log.
-    fn is_empty(&self) -> bool {
-        self.queue.is_empty() && self.answered == self.tickets
-    }
-
-    /// Makes the next record begin a new epoch, unless it would anyway.
-    fn end_epoch(&mut self) {
-        self.sealed = self.formed;
-        if std::mem::take(&mut self.epoch_is_used) {
-            self.epoch.0 += 1;
-        }
-    }
-
-    fn enqueue(&mut self, entry: Entry) {
-        let entry = Rc::new(entry);
-        self.queued_bytes += entry.dirty_bytes();
-        self.index.insert(&entry);
-        self.queue.push_back(entry);
-    }
 }
 
 struct Log {

@@ -13,6 +13,8 @@ use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use twox_hash::XxHash3_64;
+
 pub use drops::Whose;
 pub use header::RunId;
 pub use open::{History, OpenError, check_format};
@@ -23,6 +25,7 @@ pub use usage::{ParentUsage, TierUsage, Usage};
 
 use crate::back::Quota;
 use crate::checksum::Seed;
+use crate::curve::{Curve, Sampler};
 use crate::geometry::{Geometry, Key, OwnerId, Tiers};
 use crate::qos::Limiter;
 use crate::shard::Shard;
@@ -49,6 +52,7 @@ pub struct Pool {
     pub(crate) quotas: Tiers<Quota>,
     space: Tiers<Mutex<space::Space>>,
     pub(crate) parent_limiter: Mutex<Limiter>,
+    pub(crate) sampler: parking_lot::Mutex<Sampler>,
     /// Goes up when pinned lines may have been dropped or let go, which a volume may want back.
     pub(crate) unpinnings: std::sync::atomic::AtomicU64,
     opened: Instant,
@@ -61,6 +65,8 @@ pub(crate) struct Lease {
     pool: Arc<Pool>,
     pub id: OwnerId,
     pub seed: Seed,
+    /// Tells its lines from those of earlier owners of the number, in the curves.
+    pub salt: u64,
 }
 
 impl Drop for Lease {
@@ -105,6 +111,12 @@ impl Pool {
         *self.config.lock()
     }
 
+    /// What all its volumes together would get at other sizes.
+    pub fn curve(&self) -> Curve {
+        let scale = self.config().scale();
+        self.sampler.lock().curve(scale)
+    }
+
     pub(crate) fn owners_in_use(&self) -> usize {
         self.owners.lock().in_use()
     }
@@ -141,7 +153,8 @@ impl Pool {
             return Err(AlreadyOpen);
         }
         owners.acquire(id);
-        Ok(Some(Lease { pool: self.clone(), id, seed: Seed::new(self.secret, is_parent, text) }))
+        let (seed, salt) = (Seed::new(self.secret, is_parent, text), XxHash3_64::oneshot(text.as_bytes()));
+        Ok(Some(Lease { pool: self.clone(), id, seed, salt }))
     }
 
     pub(crate) fn geometry(&self) -> Geometry {

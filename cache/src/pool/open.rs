@@ -12,7 +12,7 @@ use super::owners::{Census, Owners};
 use super::space::Space;
 use super::{Padded, Pool, saved};
 use crate::back::Quota;
-use crate::eviction::Kind;
+use crate::curve::{POOL_LINES, Sampler};
 use crate::geometry::{Geometry, Level, SHARDS, Tiers};
 use crate::qos::Limiter;
 use crate::shard::{Shard, Tier, TierSetup};
@@ -139,7 +139,7 @@ impl Pool {
         let (table, census) = (Arc::new(table), Arc::new(Census::new()));
         let space = Tiers::from_fn(|level| Space { size: layout.lines[level], logs: 0, withheld: 0, config });
         let load = |shard, level| {
-            let (limits, kind) = (space[level].limits(level, shard), Kind::of(config.tier(level).eviction, u64::MAX));
+            let (limits, kind) = (space[level].limits(level, shard), config.kind(level));
             Tier::load(TierSetup { table: &table, census: &census, level, shard, limits, kind }, |key| {
                 owners.knows(key.owner())
             })
@@ -163,6 +163,7 @@ impl Pool {
             quotas: Tiers::from_fn(Quota::new),
             space: Tiers(space.0.map(Mutex::new)),
             parent_limiter: Mutex::new(Limiter::new(config.parent_qos)),
+            sampler: Sampler::new(POOL_LINES).into(),
             unpinnings: 0.into(),
             opened: larder_io::now(),
             last_demand: 0.into(),

@@ -13,7 +13,7 @@ use larder_io::{Disk, Erase, idle, now, timeout, yield_now};
 use super::header::Header;
 use super::{OpenError, Pool, saved};
 use crate::Config;
-use crate::eviction::{Demand, Kind};
+use crate::eviction::Demand;
 use crate::geometry::{LEVELS, Level, OwnerId, SHARDS, Slot, share_of};
 use crate::shard::Limits;
 use crate::sync::spawn;
@@ -178,8 +178,7 @@ impl Pool {
 
     /// Lets go of what a tier that has become smaller may no longer have pinned.
     async fn unpin_excess(&self, level: Level) {
-        let (most, kind) =
-            (self.space[level].lock().limits(level, 0).pinned, Kind::of(self.config().tier(level).eviction, u64::MAX));
+        let (most, kind) = (self.space[level].lock().limits(level, 0).pinned, self.config().kind(level));
         let excess = self.census.pinned(level).saturating_sub(most);
         for (done, shard) in (1..).zip((0..SHARDS).cycle().take(excess)) {
             {

@@ -4,12 +4,12 @@ use std::cell::RefCell;
 use std::io::IoSlice;
 use std::rc::Rc;
 
-use larder_io::{Budget, Buf, Disk, Erase, Op, Result, check_range};
+use larder_io::{Budget, Buf, Disk, Erase, Op, Result, check_range, now};
 
 use super::layer::Layer;
 use super::startup::Startup;
 use super::throttle::{Access, Throttle};
-use crate::Volume;
+use crate::{Latencies, Latency, Volume};
 
 pub(super) struct Front {
     pub top: Rc<Layer>,
@@ -28,6 +28,15 @@ impl Front {
         if let Some(startup) = self.startup.borrow_mut().as_mut().filter(|_| access == Access::Read) {
             startup.note(offset, len);
         }
+    }
+
+    fn timed<'a, T: 'a>(&'a self, kind: fn(&mut Latencies) -> &mut Latency, request: Op<'a, T>) -> Op<'a, T> {
+        let began = now();
+        Op::new(async move {
+            let outcome = request.await;
+            kind(&mut self.clean.latencies().borrow_mut()).note_since(began);
+            outcome
+        })
     }
 
     fn pass<'a, T: 'a>(
@@ -55,12 +64,13 @@ impl Disk for Front {
 
     fn read(&self, offset: u64, len: usize) -> Op<'_, Result<Buf>> {
         self.note(Access::Read, offset, len);
-        self.pass(Access::Read, offset, len as u64, move || self.top.read(offset, len))
+        self.timed(|it| &mut it.read, self.pass(Access::Read, offset, len as u64, move || self.top.read(offset, len)))
     }
 
     fn write(&self, offset: u64, data: Buf) -> Op<'_, Result<()>> {
         self.note(Access::Write, offset, data.len());
-        self.pass(Access::Write, offset, data.len() as u64, move || self.top.write(offset, data))
+        let write = self.pass(Access::Write, offset, data.len() as u64, move || self.top.write(offset, data));
+        self.timed(|it| &mut it.write, write)
     }
 
     fn erase(&self, offset: u64, len: u64, how: Erase) -> Op<'_, Result<()>> {
@@ -68,12 +78,14 @@ impl Disk for Front {
     }
 
     fn flush(&self) -> Op<'_, Result<()>> {
-        self.top.flush()
+        self.timed(|it| &mut it.flush, self.top.flush())
     }
 
     fn lend(&self, offset: u64, len: usize, sink: &mut dyn FnMut(&[IoSlice<'_>])) -> bool {
+        let began = now();
         let lent = !self.throttle.is_on.get() && self.top.lend(offset, len, sink);
         if lent {
+            self.clean.latencies().borrow_mut().read.note_since(began);
             self.note(Access::Read, offset, len);
         }
         lent

@@ -15,7 +15,7 @@ use self::layer::Layer;
 pub use self::startup::Startup;
 use crate::back::{Backlog, LogDisks, Parts, RecoveryError, WriteBack};
 use crate::geometry::{LEVELS, Level, Tiers};
-use crate::{Mode, Traffic, Tuning, Volume, WarmUp, Warming};
+use crate::{Latencies, Mode, Traffic, Tuning, Volume, WarmUp, Warming};
 
 /// From the top: the log in RAM, the log on L2, the clean lines of both tiers, and the origin.
 ///
@@ -191,6 +191,10 @@ impl Stack {
             estimate: all.estimate.saturating_add(one.estimate),
             error: one.error.or(all.error),
         })
+    }
+
+    pub fn latencies(&self) -> Latencies {
+        *self.clean().latencies().borrow()
     }
 
     /// Dirty data that is read counts as a hit in its tier.

@@ -99,12 +99,17 @@ impl Appetite {
         }
     }
 
+    /// Whether reads cluster within lines.
+    pub fn is_local(&self) -> bool {
+        let [again, by_chance] = self.reads;
+        again >= LOCAL * self.misses && again >= OVER_CHANCE * by_chance
+    }
+
     /// Whether a miss of `blocks` of a line should fetch `more` bytes beside them. `is_known` says that some of the
     /// line is cached, so that it has been wanted before.
     pub fn wants_rest(&mut self, line: u64, blocks: &Range<usize>, more: u64, is_known: bool) -> bool {
         self.watch(line, blocks, is_known);
-        let [again, by_chance] = self.reads;
-        let is_local = again >= LOCAL * self.misses && again >= OVER_CHANCE * by_chance;
+        let is_local = self.is_local();
         let is_paid = !is_local && is_known && self.savings >= more;
         if is_paid {
             self.savings -= more;

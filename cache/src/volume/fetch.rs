@@ -4,7 +4,7 @@ use std::convert::Infallible;
 use std::ops::Range;
 use std::rc::Rc;
 
-use larder_io::{BLOCK, Buf, MAX_TRANSFER, Op, Permit, Result};
+use larder_io::{BLOCK, Buf, MAX_TRANSFER, Op, Permit, Result, now};
 
 use super::appetite::Appetite;
 use super::claim::{Cause, Claim};
@@ -137,7 +137,9 @@ impl Inner {
     /// For a reader.
     pub(super) async fn fetch(&self, fetch: Fetch) -> Result<Buf> {
         self.pool.note_demand();
+        let began = now();
         let answer = self.fill(fetch).await?;
+        self.latencies.borrow_mut().origin_read.note_since(began);
         self.traffic.borrow_mut().miss_bytes += answer.len() as u64;
         Ok(answer)
     }

@@ -17,6 +17,7 @@ use crate::shard::Rules;
 pub(super) struct Line {
     pub key: Key,
     pub seed: Seed,
+    pub salt: u64,
     pub rules: Rules,
 }
 
@@ -57,7 +58,10 @@ impl Inner {
             rules.modes[Level::L2] = Mode::Exclude;
         }
         let key = Key::new(lease.id, self.geometry.line_of(bytes.start));
-        (self.geometry.first_part(bytes.start..bytes.end.min(end)), Line { key, seed: lease.seed, rules })
+        (
+            self.geometry.first_part(bytes.start..bytes.end.min(end)),
+            Line { key, seed: lease.seed, salt: lease.salt, rules },
+        )
     }
 
     /// The longest start of `bytes` that has one home, and that home.

@@ -12,6 +12,7 @@ mod lend;
 mod pinning;
 mod plan;
 mod read;
+mod sampling;
 mod streams;
 mod survey;
 mod tune;
@@ -35,9 +36,9 @@ pub use self::plan::{FileTag, Treatment, Tuning};
 use self::streams::Streams;
 pub use self::survey::Coverage;
 pub use self::warm::{WarmUp, Warming};
-use crate::Pool;
 use crate::geometry::{Geometry, Key, Level};
 use crate::pool::Lease;
+use crate::{Latencies, Pool};
 
 /// What a [`Volume`] is made of. The disks belong to the thread that will use it.
 pub struct VolumeParts<'a> {
@@ -101,6 +102,8 @@ struct Inner {
     chores: tune::Chores,
     gathering: gather::Gathering,
     traffic: RefCell<Traffic>,
+    latencies: RefCell<Latencies>,
+    sampling: RefCell<sampling::Sampling>,
 }
 
 impl Volume {
@@ -129,6 +132,8 @@ impl Volume {
             chores: tune::Chores::default(),
             gathering: gather::Gathering::default(),
             traffic: RefCell::default(),
+            latencies: RefCell::default(),
+            sampling: RefCell::default(),
         };
         inner.take_up_plan();
         Ok(Self(Rc::new(inner)))
@@ -144,6 +149,10 @@ impl Volume {
 
     pub fn traffic(&self) -> Traffic {
         *self.0.traffic.borrow()
+    }
+
+    pub(crate) fn latencies(&self) -> &RefCell<Latencies> {
+        &self.0.latencies
     }
 
     /// The parents whose lines this volume shares.
@@ -185,6 +194,7 @@ impl Inner {
     }
 
     fn count_read(&self, len: usize) {
+        self.pass_on_samples_if_due();
         let mut traffic = self.traffic.borrow_mut();
         traffic.reads += 1;
         traffic.read_bytes += len as u64;

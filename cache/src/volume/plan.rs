@@ -1,12 +1,12 @@
 //! What is done with each part of a volume.
 
-use std::collections::BTreeMap;
 use std::ops::Range;
 
 use larder_io::BLOCK;
 
 use crate::eviction::Kind;
 use crate::geometry::{Level, Tiers};
+use crate::range_map::RangeMap;
 use crate::shard::{Arrival, Rules};
 use crate::{Config, Eviction, Mode, Qos};
 
@@ -55,8 +55,8 @@ pub(crate) struct Plan {
     pub tuning: Tuning,
     /// One for each of the tuning's `files`, and last the usual one.
     pub handlings: Vec<Handling>,
-    /// Extents that do not overlap, by where they start: each one's end, its treatment, and its kind if that is by size.
-    map: BTreeMap<u64, (u64, u8, Kind)>,
+    /// The extents of files: each one's treatment, and its kind if that is by size.
+    map: RangeMap<(u8, Kind)>,
     /// `None` if none of it is in write-back there.
     pub most_dirty_in_l2: Option<u64>,
 }
@@ -86,7 +86,13 @@ impl Plan {
             };
             Handling { modes: modes.0, rules }
         };
-        Self { config, handlings: treatments().map(handling).collect(), tuning, map: BTreeMap::new(), most_dirty_in_l2 }
+        Self {
+            config,
+            handlings: treatments().map(handling).collect(),
+            tuning,
+            map: RangeMap::default(),
+            most_dirty_in_l2,
+        }
     }
 
     pub fn take_map_of(&mut self, old: &mut Self) {
@@ -103,19 +109,15 @@ impl Plan {
 
     /// The index of the handling of the byte at `offset`, its file's kind by size, and where those end.
     fn locate(&self, offset: u64) -> (usize, Option<Kind>, u64) {
-        if self.map.is_empty() {
+        if self.extents() == 0 {
             return (self.usual(), None, u64::MAX);
         }
-        match self.map.range(..=offset).next_back() {
-            Some((_, &(end, treatment, kind))) if end > offset => {
-                (usize::from(treatment).min(self.usual()), Some(kind), end)
+        match self.map.within(offset..u64::MAX).next() {
+            Some((part, &(treatment, kind))) if part.start == offset => {
+                (usize::from(treatment).min(self.usual()), Some(kind), part.end)
             }
             // Between files lies what the filesystem knows of them, which is worth most.
-            _ => (
-                self.usual(),
-                Some(Kind::Size(0)),
-                self.map.range(offset..).next().map_or(u64::MAX, |(&start, _)| start),
-            ),
+            next => (self.usual(), Some(Kind::Size(0)), next.map_or(u64::MAX, |(part, _)| part.start)),
         }
     }
 
@@ -139,14 +141,6 @@ impl Plan {
         })
     }
 
-    fn cut_at(&mut self, offset: u64) {
-        if let Some((_, extent)) = self.map.range_mut(..offset).next_back().filter(|(_, (end, ..))| *end > offset) {
-            let rest = *extent;
-            extent.0 = offset;
-            self.map.insert(offset, rest);
-        }
-    }
-
     /// Says what the blocks that `bytes` touch belong to, and returns them.
     pub fn assign(&mut self, bytes: Range<u64>, tag: Option<FileTag>) -> Range<u64> {
         let (start, end) =
@@ -154,10 +148,7 @@ impl Plan {
         if bytes.is_empty() {
             return 0..0;
         }
-        self.cut_at(start);
-        self.cut_at(end);
-        self.map.extract_if(start..end, |_, _| true).for_each(drop);
-        self.map.extend(tag.map(|tag| (start, (end, tag.treatment, Kind::of(Eviction::Size, tag.file_size)))));
+        self.map.set(start..end, tag.map(|tag| (tag.treatment, Kind::of(Eviction::Size, tag.file_size))));
         start..end
     }
 }

@@ -6,7 +6,7 @@ use std::rc::Rc;
 use std::task::Poll;
 use std::time::Duration;
 
-use larder_io::{Buf, BufMut, Error, MAX_TRANSFER, Op, Result, check_range, timeout};
+use larder_io::{Buf, BufMut, Error, MAX_TRANSFER, Op, Result, check_range, now, timeout};
 
 use super::claim::Hit;
 use super::fetch::Fetch;
@@ -163,6 +163,7 @@ impl Inner {
     }
 
     pub(super) fn note_read(&self, shard: &mut Shard, line: &Line, part: &Range<u64>, step: Step) {
+        self.sample_read(line, part, step);
         let is_known = shard.note_read(line.key, self.continues(step, part), &line.rules);
         self.appetite.borrow_mut().note_read(
             line.key.line(),
@@ -173,9 +174,10 @@ impl Inner {
     }
 
     async fn read_l2(self: &Rc<Self>, hit: Hit<'_>, part: Range<u64>, next_attempt: u8) -> Result<Buf> {
-        let key = hit.line.key;
+        let (key, began) = (hit.line.key, now());
         match hit.read(&part).await {
             Some(data) => {
+                self.latencies.borrow_mut().l2_read.note_since(began);
                 self.count_hit(Level::L2, key, &part);
                 Ok(data)
             }

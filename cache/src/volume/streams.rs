@@ -28,6 +28,23 @@ pub(super) struct Step {
     stream: usize,
     /// The bytes of the stream that came before it.
     pub before: u64,
+    len: u64,
+    /// How far the stream's last request had a right to fetch ahead.
+    earned: u64,
+}
+
+impl Step {
+    /// Whether the request's bytes would be on their way, had the stream been missing.
+    pub fn would_be_fetched_ahead(self, most: u64, line_size: u64) -> bool {
+        self.earned.min(most) >= line_size.max(self.len)
+    }
+}
+
+impl Stream {
+    /// It is never more than the stream has read, so one that stops wastes little.
+    fn earned(&self) -> u64 {
+        if self.before < 2 * self.len { 0 } else { self.before }
+    }
 }
 
 impl Streams {
@@ -45,15 +62,14 @@ impl Streams {
             ahead: old.ahead,
             used: self.requests,
         };
-        Step { stream: index, before: old.before + old.len }
+        Step { stream: index, before: old.before + old.len, len: bytes.end - bytes.start, earned: old.earned() }
     }
 
-    /// What to fetch ahead of a stream now. That is never more than it has read, so one that stops
-    /// wastes little, and it goes out in steps of a quarter, so that some is always on its way.
+    /// What to fetch ahead of a stream now. It goes out in steps of a quarter, so that some is always on its way.
     pub fn lead(&self, step: Step, missed: bool, most: u64, line_size: u64) -> Option<Range<u64>> {
         let stream = &self.streams[step.stream];
-        let window = stream.before.min(most);
-        if !(missed || stream.ahead > 0) || window < line_size || stream.before < 2 * stream.len {
+        let window = stream.earned().min(most);
+        if !(missed || stream.ahead > 0) || window < line_size {
             return None;
         }
         let wanted = stream.ahead.max(stream.end)..(stream.end + window).next_multiple_of(line_size);

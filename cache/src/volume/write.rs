@@ -44,6 +44,7 @@ impl Inner {
         while let Some(private) = self.private.as_ref().filter(|_| !rest.is_empty()) {
             let (part, mut line) = self.line(private, rest.clone());
             line.rules.admits = line.rules.pins || self.is_within_cutoff(step.before + part.start - start);
+            self.sample_write(&line, &part);
             let (touched, covered) = (self.geometry.touched(&part), self.geometry.covered(&part));
             let holds = self.pool.shard(line.key).begin_write(
                 line.key,
@@ -55,6 +56,7 @@ impl Inner {
             claims.extend(holds.0.into_iter().flatten().map(|hold| Claim::new(self, line, hold)));
             rest.start = part.end;
         }
+        self.pass_on_samples_if_due();
         claims
     }
 
