@@ -43,6 +43,21 @@ node:
   resources:
     requests: {cpu: 10m, memory: 64Mi}
 
+# For Prometheus and Grafana. The first two need the CRDs of the Prometheus Operator.
+monitoring:
+  podMonitor: false
+  alerts: false
+  # A ConfigMap with the label grafana_dashboard, which Grafana's sidecar looks for.
+  dashboard: false
+  # For all three, such as the `release` label that your Prometheus selects by.
+  labels: {}
+
+telemetry:
+  # text or json.
+  logFormat: text
+  # Variables for Larder's containers, as in a pod: LARDER_LOG, and the standard OTEL_ ones for traces.
+  env: []
+
 # The standard CSI sidecars, in the controller's pod.
 sidecars:
   # Set this to the Kubernetes project's sig-storage image repository, with its host, or to your mirror of it.

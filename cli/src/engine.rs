@@ -1,13 +1,16 @@
 //! `larder engine`.
 
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::num::NonZero;
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
 use clap::Args;
+use larder_control::Client;
 use larder_engine::{Engine, Settings};
 use larder_export::Keeper;
 use rustix::process::{Resource, Rlimit, configure_io_flusher_behavior, getrlimit, setrlimit};
+use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::{StateDir, mapper, policy_file::PolicyFile};
@@ -25,6 +28,9 @@ pub struct EngineArgs {
     /// Threads that carry I/O [default: one for each core, up to 4]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..))]
     threads: Option<u8>,
+    /// Serve Prometheus metrics at /metrics on this address
+    #[arg(long, value_name = "IP:PORT")]
+    metrics_address: Option<SocketAddr>,
     /// Instead of serving the pool, remove its cache files and its state
     #[arg(long)]
     remove: bool,
@@ -59,6 +65,28 @@ fn own_keeper(state_dir: &Path) -> anyhow::Result<Keeper> {
     }))
 }
 
+/// Volumes must be served whether or not they can be watched, so an address that is taken is only tried again.
+async fn serve_metrics(address: SocketAddr, engine: Client) {
+    let mut told = false;
+    loop {
+        let bound = match TcpListener::bind(address).await {
+            // A kernel may lack IPv6.
+            Err(_) if address.ip() == Ipv6Addr::UNSPECIFIED => {
+                TcpListener::bind((Ipv4Addr::UNSPECIFIED, address.port())).await
+            }
+            bound => bound,
+        };
+        match bound {
+            Ok(listener) => match larder_telemetry::serve_engine(listener, engine).await {},
+            Err(error) if !std::mem::replace(&mut told, true) => tracing::error!(
+                "there are no metrics, since --metrics-address {address} cannot be had ({error}); free it, or choose another"
+            ),
+            Err(_) => {}
+        }
+        tokio::time::sleep(std::time::Duration::from_secs(5)).await;
+    }
+}
+
 pub fn run(args: EngineArgs) -> anyhow::Result<()> {
     let (file, policy) = PolicyFile::read(args.policy)?;
     let state_dir = args.state_dir.path;
@@ -81,6 +109,9 @@ pub fn run(args: EngineArgs) -> anyhow::Result<()> {
         let hangups = signal(SignalKind::hangup())?;
         let engine = Engine::start(settings)?;
         keeper.fetch_all();
+        if let Some(address) = args.metrics_address {
+            tokio::spawn(serve_metrics(address, Client::new(&state_dir)));
+        }
         let terminated = async {
             terminate.recv().await;
             if is_external {
@@ -88,11 +119,12 @@ pub fn run(args: EngineArgs) -> anyhow::Result<()> {
             }
         };
         tokio::select! {
-                    () = terminated => {}
-                    _ = interrupt.recv() => {}
-        never = file.follow(engine.reloader(), hangups, args.watch_policy) => match never {},
-        // In a container, the node plugin does that.
-        never = mapper::supervise(&engine, &state_dir), if !is_external => match never {}, }
+            () = terminated => {}
+            _ = interrupt.recv() => {}
+            never = file.follow(engine.reloader(), hangups, args.watch_policy) => match never {},
+            // In a container, the node plugin does that.
+            never = mapper::supervise(&engine, &state_dir), if !is_external => match never {},
+        }
         engine.stop();
         Ok(())
     })

@@ -1,6 +1,5 @@
 //! `larder explain`.
 
-use std::io::{Write, stdout};
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
@@ -8,7 +7,7 @@ use clap::Args;
 use larder_control::{Client, Explanation, ExportKind, Mode, Share, VolumeName};
 
 use crate::StateDir;
-use crate::report::{size, table};
+use crate::text::{print, size, table};
 
 #[derive(Args)]
 pub struct ExplainArgs {
@@ -72,7 +71,7 @@ fn row(share: &Share) -> [String; 6] {
     ]
 }
 
-fn render(Explanation { shares, files }: &Explanation) -> String {
+pub fn render(Explanation { shares, files }: &Explanation) -> String {
     let mut text = table(["RULE", "L1", "L2", "SIZE", "CACHED", "IN RAM"], shares.iter().map(row));
     for share in shares {
         let name = share.rule.map_or("The policy".to_owned(), |index| format!("rules[{index}]"));
@@ -102,5 +101,5 @@ pub fn run(args: ExplainArgs) -> anyhow::Result<()> {
         None => client.explain(args.name.clone(), None)?,
     };
     let text = if args.json { serde_json::to_string_pretty(&explanation)? + "\n" } else { render(&explanation) };
-    Ok(stdout().write_all(text.as_bytes())?)
+    print(&text)
 }

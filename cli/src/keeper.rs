@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use anyhow::Context;
 use clap::Args;
+use larder_crds::pods::ENGINE_PATIENCE;
 use larder_engine::Engine;
 use larder_export::{Keeper, KeeperServer};
 use tokio::signal::unix::{SignalKind, signal};
@@ -12,8 +13,6 @@ use tokio::time::{Instant, sleep};
 
 /// If both are told to stop at once, the keeper should be the one to go, since the engine can serve without it.
 const HEAD_START: Duration = Duration::from_secs(1);
-/// With the time that stopping takes, this fits in the grace period of an engine's pod.
-const PATIENCE: Duration = Duration::from_secs(270);
 const RETRY: Duration = Duration::from_millis(100);
 
 #[derive(Args)]
@@ -51,7 +50,7 @@ pub fn run(KeeperArgs { socket, lasting }: KeeperArgs) -> anyhow::Result<()> {
 
 /// Returns once the engine can stop without failing a device, or has waited as long as it may. It serves meanwhile.
 pub async fn await_cover(engine: &Engine, keeper: &Keeper) {
-    let (deadline, mut told) = (Instant::now() + PATIENCE, false);
+    let (deadline, mut told) = (Instant::now() + ENGINE_PATIENCE, false);
     if engine.has_devices() {
         sleep(HEAD_START).await;
     }

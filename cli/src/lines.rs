@@ -7,7 +7,7 @@ use clap::Args;
 use larder_control::{Client, PurgeTarget, VolumeName};
 
 use crate::progress::{self, Meter};
-use crate::report::size;
+use crate::text::size;
 use crate::{StateDir, tuning};
 
 #[derive(Args)]

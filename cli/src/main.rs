@@ -1,25 +1,28 @@
-//! The one binary: the standalone commands, and the programs that Larder's containers run.
+//! The one binary: the standalone commands, the kubectl plugin, and the programs that Larder's containers run.
 
+mod advise;
 mod bench;
 mod cluster;
+mod completions;
 mod engine;
 mod explain;
 mod keeper;
+mod kubectl;
 mod lines;
 mod mapper;
 mod policy_file;
 mod progress;
 mod report;
+mod text;
 mod tuning;
 mod volumes;
 
-use std::io::{self, IsTerminal};
+use std::io;
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{Args, Parser, Subcommand};
-use tracing_subscriber::EnvFilter;
+use clap::{Args, CommandFactory, Parser, Subcommand};
 
 /// Puts RAM and a local disk in front of slow volumes.
 #[derive(Parser)]
@@ -49,8 +52,12 @@ enum Command {
     Explain(explain::ExplainArgs),
     /// Show how full the pool is and how well it serves each volume
     Stats(volumes::StatsArgs),
+    /// Plot the hit ratio and the latency that other sizes of pool would give
+    Advise(advise::AdviseArgs),
     /// Measure, in a minute, what the cache would give on a disk
     Bench(bench::BenchArgs),
+    /// Print completions for a shell
+    Completions(completions::CompletionsArgs),
     /// In Kubernetes: turn cache policies into engines
     Operator(larder_operator::Args),
     /// In Kubernetes: serve the CSI controller
@@ -93,6 +100,8 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Explain(args) => explain::run(args),
         Command::MapFiles(state_dir) => mapper::run(state_dir),
         Command::Stats(args) => volumes::stats(args),
+        Command::Advise(args) => advise::run(args),
+        Command::Completions(args) => completions::run(args, Cli::command()),
         Command::Bench(args) => bench::run(args),
         Command::Operator(args) => cluster::serve(larder_operator::run(args)),
         Command::CsiController(args) => cluster::serve(larder_csi_driver::run_controller(args)),
@@ -102,15 +111,37 @@ fn run(command: Command) -> anyhow::Result<()> {
     }
 }
 
+impl Command {
+    /// What its traces are sent as. A command that only asks an engine sends none.
+    fn service(&self) -> Option<&'static str> {
+        match self {
+            Self::Engine(_) => Some("larder-engine"),
+            Self::CsiController(_) => Some("larder-controller"),
+            Self::CsiNode(_) => Some("larder-node"),
+            _ => None,
+        }
+    }
+}
+
+/// kubectl finds a plugin and its completions by their files' names, which are links to this program.
+fn run_as_named() -> anyhow::Result<()> {
+    let mut words = std::env::args_os();
+    match PathBuf::from(words.next().unwrap_or_default()).file_name().and_then(|name| name.to_str()) {
+        Some("kubectl-larder") => kubectl::run(kubectl::Cli::parse()),
+        Some("kubectl_complete-larder") => {
+            let words: Vec<_> = words.map(|word| word.to_string_lossy().into_owned()).collect();
+            text::print(&completions::for_kubectl(kubectl::Cli::command(), &words))
+        }
+        _ => {
+            let command = Cli::parse().command;
+            let _telemetry = larder_telemetry::start(command.service());
+            run(command)
+        }
+    }
+}
+
 fn main() -> ExitCode {
-    let command = Cli::parse().command;
-    tracing_subscriber::fmt()
-        .with_env_filter(EnvFilter::try_from_env("LARDER_LOG").unwrap_or_else(|_| EnvFilter::new("info")))
-        .with_writer(io::stderr)
-        .with_ansi(io::stderr().is_terminal())
-        .log_internal_errors(false)
-        .init();
-    match run(command) {
+    match run_as_named() {
         Ok(()) => ExitCode::SUCCESS,
         // Whoever was reading, such as `head`, has seen enough.
         Err(error)

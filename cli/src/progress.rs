@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use larder_control::{Backlog, Client, ClientError, FailureKind, VolumeName};
 
-use crate::report::{seconds, size};
+use crate::text::{seconds, size};
 
 const BAR: usize = 30;
 pub const REDRAW: Duration = Duration::from_millis(200);

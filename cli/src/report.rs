@@ -2,34 +2,9 @@
 
 use larder_control::{Stats, TierStats, VolumeStats};
 
-pub fn size(bytes: u64) -> String {
-    const UNITS: [&str; 7] = ["", "Ki", "Mi", "Gi", "Ti", "Pi", "Ei"];
-    let power = bytes.checked_ilog2().unwrap_or(0) / 10;
-    let value = bytes as f64 / (1u64 << (10 * power)) as f64;
-    let decimals = usize::from(value < 10.0 && value.fract() != 0.0);
-    format!("{value:.decimals$}{}", UNITS[power as usize])
-}
+use crate::text::{seconds, size, table};
 
-pub fn seconds(seconds: f64) -> String {
-    match seconds.ceil() as u64 {
-        all @ ..60 => format!("{all}s"),
-        all @ ..3600 => format!("{}m{:02}s", all / 60, all % 60),
-        all => format!("{}h{:02}m", all / 3600, all / 60 % 60),
-    }
-}
-
-pub fn table<const N: usize>(heading: [&str; N], rows: impl Iterator<Item = [String; N]>) -> String {
-    let rows: Vec<_> = std::iter::once(heading.map(str::to_owned)).chain(rows).collect();
-    let widths: [usize; N] =
-        std::array::from_fn(|column| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0));
-    let line = |row: &[String; N]| {
-        let cells: Vec<_> = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}")).collect();
-        cells.join("  ").trim_end().to_owned() + "\n"
-    };
-    rows.iter().map(line).collect()
-}
-
-fn tier(tier: &TierStats) -> String {
+pub fn tier(tier: &TierStats) -> String {
     match tier.capacity_bytes {
         0 => "off".to_owned(),
         capacity => format!("{} of {}", size(tier.used_bytes + tier.log_bytes), size(capacity)),
@@ -109,15 +84,4 @@ pub fn render(stats: &Stats) -> String {
         .collect();
     sections.extend((!warnings.is_empty()).then_some(warnings));
     sections.join("\n")
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn sizes_are_short_and_in_binary_units() {
-        let sizes = [0, 1023, 1024, 1536, 256 << 20, (200 << 30) + 5, u64::MAX].map(size);
-        assert_eq!(sizes, ["0", "1023", "1Ki", "1.5Ki", "256Mi", "200Gi", "16Ei"]);
-    }
 }

@@ -129,5 +129,5 @@ pub fn flush(args: FlushArgs) -> anyhow::Result<()> {
 pub fn stats(args: StatsArgs) -> anyhow::Result<()> {
     let stats = Client::new(args.state_dir.path).stats(args.name)?;
     let text = if args.json { serde_json::to_string_pretty(&stats)? + "\n" } else { report::render(&stats) };
-    Ok(stdout().write_all(text.as_bytes())?)
+    crate::text::print(&text)
 }

@@ -10,8 +10,8 @@ use std::time::Duration;
 use serde::de::DeserializeOwned;
 
 use crate::{
-    Attach, Attached, Envelope, Explanation, Failure, FileQuery, FileUpdate, Learned, PurgeTarget, Purged, Reply,
-    Request, SOCKET, Stats, Tuning, VERSION, VolumeName, Written,
+    Attach, Attached, Curves, Envelope, Explanation, Failure, FileQuery, FileUpdate, Learned, PurgeTarget, Purged,
+    Reply, Request, SOCKET, Stats, Tuning, VERSION, VolumeName, Written,
 };
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(120);
@@ -33,16 +33,22 @@ pub enum ClientError {
 pub struct Client {
     state_dir: PathBuf,
     timeout: Duration,
+    traceparent: Option<String>,
 }
 
 impl Client {
     pub fn new(state_dir: impl Into<PathBuf>) -> Self {
-        Self { state_dir: state_dir.into(), timeout: DEFAULT_TIMEOUT }
+        Self { state_dir: state_dir.into(), timeout: DEFAULT_TIMEOUT, traceparent: None }
     }
 
     /// Sets how long to wait for an answer.
     pub fn with_timeout(self, timeout: Duration) -> Self {
         Self { timeout, ..self }
+    }
+
+    /// Makes the engine's spans children of this one, which is written as in W3C Trace Context.
+    pub fn with_traceparent(self, traceparent: Option<String>) -> Self {
+        Self { traceparent, ..self }
     }
 
     /// Attaches a volume, or returns its address if it is attached just so already.
@@ -128,7 +134,16 @@ impl Client {
 
     /// The pool and its parents, with one volume or all of them.
     pub fn stats(&self, name: Option<VolumeName>) -> Result<Stats, ClientError> {
-        self.call(Request::Stats { name })
+        self.call(Request::Stats { name, with_latencies: false })
+    }
+
+    /// The same for all volumes, with their latencies.
+    pub fn detailed_stats(&self) -> Result<Stats, ClientError> {
+        self.call(Request::Stats { name: None, with_latencies: true })
+    }
+
+    pub fn curves(&self) -> Result<Curves, ClientError> {
+        self.call(Request::Curves)
     }
 
     fn call<T: DeserializeOwned>(&self, request: Request) -> Result<T, ClientError> {
@@ -149,7 +164,8 @@ impl Client {
     fn exchange<T: DeserializeOwned>(&self, mut stream: UnixStream, request: Request) -> io::Result<Reply<T>> {
         stream.set_read_timeout(Some(self.timeout))?;
         stream.set_write_timeout(Some(self.timeout))?;
-        let mut line = serde_json::to_string(&Envelope { version: VERSION, request })? + "\n";
+        let envelope = Envelope { version: VERSION, traceparent: self.traceparent.clone(), request };
+        let mut line = serde_json::to_string(&envelope)? + "\n";
         stream.write_all(line.as_bytes())?;
         line.clear();
         BufReader::new(stream.take(MAX_REPLY)).read_line(&mut line)?;

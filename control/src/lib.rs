@@ -6,6 +6,7 @@
 mod client;
 mod files;
 mod freeze;
+mod measures;
 mod message;
 mod name;
 mod stats;
@@ -14,6 +15,7 @@ mod tuning;
 pub use client::{Client, ClientError};
 pub use files::{Explanation, FileExtent, FileMapState, FileMatcher, FileQuery, FileUpdate, Share};
 pub use freeze::{FREEZE_LIMIT, FROZEN_DIR, FreezeNote};
+pub use measures::{Curve, CurvePoint, Curves, Latencies, Latency};
 pub use message::{Attach, Attached, Envelope, ExportKind, Failure, FailureKind, Reply, Request, Written};
 pub use name::{BadName, VolumeName};
 pub use stats::{Backlog, ParentStats, PoolStats, Stats, TierStats, Traffic, VolumeStats, Warming};
@@ -24,6 +26,9 @@ pub const SOCKET: &str = "control.sock";
 
 /// The folder of the state directory that is the node plugin's. The engine only removes it with the rest.
 pub const PLUGIN_DIR: &str = "csi";
+
+/// Ends an engine's complaint of lost data. It is for use without Kubernetes, so the node plugin cuts it off.
+pub const LOSS_ADVICE: &str = "; `larder detach --accept-loss` gives them up";
 
 /// The protocol's version.
 pub const VERSION: u32 = 1;

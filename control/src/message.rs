@@ -10,6 +10,9 @@ use crate::{FileUpdate, PurgeTarget, Tuning, VolumeName};
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Envelope {
     pub version: u32,
+    /// The caller's span, as W3C Trace Context writes it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub traceparent: Option<String>,
     #[serde(flatten)]
     pub request: Request,
 }
@@ -38,7 +41,10 @@ pub enum Request {
     },
     Stats {
         name: Option<VolumeName>,
+        #[serde(default)]
+        with_latencies: bool,
     },
+    Curves,
     Written {
         name: VolumeName,
         origin: String,

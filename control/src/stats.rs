@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{ExportKind, FileMapState, Mode, Tuning, VolumeName};
+use crate::{ExportKind, FileMapState, Latencies, Mode, Tuning, VolumeName};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", default)]
@@ -22,6 +22,8 @@ pub struct PoolStats {
     pub export_reason: String,
     pub l1: TierStats,
     pub l2: TierStats,
+    /// The policy's `writeBack.maxAge`.
+    pub max_dirty_age_seconds: f64,
     pub checksum_errors: u64,
     /// Reads and writes that the cache disk failed.
     pub l2_errors: u64,
@@ -53,7 +55,7 @@ pub struct VolumeStats {
     pub size: u64,
     /// The parents whose lines this volume shares.
     pub parents: Vec<String>,
-    /// Why the volume is not being served, if it is not. Detaching and attaching it again is the way back.
+    /// Why the volume is not being served, if it is not.
     pub fault: Option<String>,
     /// Whether the fault is that dirty data cannot reach the origin.
     #[serde(default)]
@@ -86,6 +88,9 @@ pub struct VolumeStats {
     /// `None` if no rule for files applies to the volume.
     #[serde(default)]
     pub files: Option<FileMapState>,
+    /// Only if that was asked for.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub latencies: Option<Latencies>,
     #[serde(flatten)]
     pub traffic: Traffic,
     #[serde(flatten)]

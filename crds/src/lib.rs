@@ -7,6 +7,7 @@ pub mod generate;
 mod learned;
 pub mod names;
 mod period;
+pub mod pods;
 mod policy;
 mod size;
 mod snapshot;

@@ -41,6 +41,14 @@ pub const WARMUP_LABEL: &str = "larder.dev/warmup";
 /// Followed by a policy's name, the label by which the operator places that pool on a node.
 pub const NODE_LABEL_PREFIX: &str = "pool.larder.dev/";
 
+/// Followed by a snapshot's or a class's name, the label by which a node says that it has that parent cached.
+pub const PARENT_LABEL_PREFIX: &str = "parent.larder.dev/";
+/// On the `CSIDriver`, names the namespace that Larder is installed in.
+pub const NAMESPACE_ANNOTATION: &str = "larder.dev/namespace";
+/// Keeps a record, or a backing claim, for as long as its data exists.
+pub const DATA_FINALIZER: &str = "larder.dev/data";
+/// The API group of Kubernetes' snapshots.
+pub const SNAPSHOT_GROUP: &str = "snapshot.storage.k8s.io";
 /// Keeps a policy until no volume is staged in its pool.
 pub const POLICY_FINALIZER: &str = "larder.dev/pool";
 

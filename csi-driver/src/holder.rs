@@ -17,6 +17,7 @@ use std::{fmt, str};
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::host::device::DeviceNumber;
+use crate::host::files::unless;
 use crate::id::Id;
 use crate::serve::ServeError;
 
@@ -84,10 +85,9 @@ impl Loans {
     }
 
     pub fn end(&self, key: &Key) -> io::Result<()> {
-        ["lent", "holder", "new"].iter().try_for_each(|kind| match fs::remove_file(self.file(key, kind)) {
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
-            removed => removed,
-        })
+        ["lent", "holder", "new"]
+            .iter()
+            .try_for_each(|kind| unless(ErrorKind::NotFound, fs::remove_file(self.file(key, kind))))
     }
 
     pub fn keys(&self) -> Vec<Key> {

@@ -21,6 +21,7 @@ mod nodes;
 mod proto;
 mod records;
 mod serve;
+mod trace;
 
 pub use controller::{ControllerArgs, run_controller};
 pub use holder::{HolderArgs, run_holder};

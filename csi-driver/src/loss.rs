@@ -45,7 +45,7 @@ pub enum Cause {
 
 /// An engine's complaint ends with a command that is for use without Kubernetes.
 fn gist(complaint: &str) -> &str {
-    let cause = complaint.split_once("; `larder detach").map_or(complaint, |(cause, _)| cause);
+    let cause = complaint.split_once(larder_control::LOSS_ADVICE).map_or(complaint, |(cause, _)| cause);
     &cause[..cause.floor_char_boundary(300)]
 }
 

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use kube::api::{DeleteParams, Patch, PatchParams, PostParams, Preconditions};
 use kube::{Api, Client, Resource, ResourceExt};
+use larder_crds::names::DATA_FINALIZER;
 use larder_crds::{CachedSnapshot, CachedVolume, Lifecycle, VolumeOrigin, VolumeSource};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -16,9 +17,6 @@ use crate::id::Id;
 
 /// Names the node that looks after a record. Each node watches only its own.
 pub const NODE_LABEL: &str = "larder.dev/node";
-
-/// Keeps a record for as long as its data exists, whoever deletes the object.
-const FINALIZER: &str = "larder.dev/data";
 
 const API_TIMEOUT: Duration = Duration::from_secs(20);
 const SWAP_ATTEMPTS: usize = 10;
@@ -50,7 +48,7 @@ pub trait Record:
     }
 
     fn unprotect(&mut self) {
-        self.finalizers_mut().retain(|finalizer| finalizer != FINALIZER);
+        self.finalizers_mut().retain(|finalizer| finalizer != DATA_FINALIZER);
     }
 
     fn missing(name: &str) -> Error {
@@ -139,7 +137,8 @@ impl<R: Record> Records<R> {
     /// Stores a new record, for `node` to act on.
     pub async fn create(&self, id: &Id, mut record: R, node: &str) -> Result<()> {
         record.assign(node);
-        record.finalizers_mut().push(FINALIZER.into());
+        crate::trace::stamp(&mut record);
+        record.finalizers_mut().push(DATA_FINALIZER.into());
         match ask(self.0.create(&PostParams::default(), &record)).await {
             Err(Error::Api(kube::Error::Api(status))) if status.is_already_exists() => Err(Error::Busy(id.clone())),
             result => result.map(drop),

@@ -7,18 +7,16 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 use std::{fs, io};
 
-use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
-use tokio::net::{TcpListener, TcpStream, UnixListener};
+use larder_telemetry::http::{self, Answer};
+use tokio::net::{TcpListener, UnixListener};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::oneshot;
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 use tokio_stream::wrappers::UnixListenerStream;
 use tonic::transport::server::Router;
 
 /// How long calls in progress may go on after SIGTERM. A pod gets 30 seconds by default.
 const GRACE: Duration = Duration::from_secs(20);
-const PROBE_TIMEOUT: Duration = Duration::from_secs(5);
-const MAX_PROBE: u64 = 8 << 10;
 
 /// Why a process could not start, or had to stop.
 #[derive(Debug, thiserror::Error)]
@@ -80,28 +78,12 @@ pub async fn until_terminated(router: Router, incoming: UnixListenerStream) -> R
 pub async fn answer_probes(address: Option<SocketAddr>, ready: Arc<AtomicBool>) -> Result<(), ServeError> {
     let Some(address) = address else { return Ok(()) };
     let listener = TcpListener::bind(address).await.map_err(|cause| ServeError::Health { address, cause })?;
-    tokio::spawn(async move {
-        loop {
-            match listener.accept().await {
-                Ok((stream, _)) => {
-                    tokio::spawn(timeout(PROBE_TIMEOUT, answer_probe(stream, ready.load(Ordering::Relaxed))));
-                }
-                Err(_) => sleep(Duration::from_millis(100)).await,
-            }
-        }
-    });
+    tokio::spawn(http::serve(listener, move |path, _| {
+        std::future::ready(match path.as_str() {
+            "/healthz" => Answer::well_if(true),
+            "/readyz" => Answer::well_if(ready.load(Ordering::Relaxed)),
+            _ => Answer::NotFound,
+        })
+    }));
     Ok(())
-}
-
-async fn answer_probe(mut stream: TcpStream, ready: bool) -> io::Result<()> {
-    let mut lines = BufReader::new((&mut stream).take(MAX_PROBE)).lines();
-    let request = lines.next_line().await?.unwrap_or_default();
-    // Closing a socket with unread headers in it would reset the connection.
-    while lines.next_line().await?.is_some_and(|line| !line.is_empty()) {}
-    let status = match request.split(' ').nth(1) {
-        Some("/readyz") if !ready => "503 Service Unavailable",
-        Some("/healthz" | "/readyz") => "200 OK",
-        _ => "404 Not Found",
-    };
-    stream.write_all(format!("HTTP/1.1 {status}\r\ncontent-length: 0\r\nconnection: close\r\n\r\n").as_bytes()).await
 }

@@ -1,8 +1,11 @@
 //! The cluster as a whole, and its nodes.
 
 use std::fmt;
+use std::fs::File;
+use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 
+use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
 use serde_json::{Value, json};
 
 use crate::Command;
@@ -36,6 +39,24 @@ pub fn system(words: &str) -> Command {
 
 pub fn helm(words: &str) -> Command {
     client("helm").words(&format!("--namespace {SYSTEM} {words}"))
+}
+
+/// The address at which pods reach what [`in_network`] listens on.
+pub const GATEWAY: &str = "10.200.0.254";
+
+/// Runs `work` on a thread in the cluster's own network, where the sockets and the processes that it makes then stay.
+pub fn in_network<T: Send>(work: impl FnOnce() -> T + Send) -> T {
+    let network = File::open(testbed("network").run()).expect("the cluster's network");
+    let enter = || move_into_link_name_space(network.as_fd(), Some(LinkNameSpaceType::Network)).expect("root");
+    std::thread::scope(|threads| {
+        threads
+            .spawn(|| {
+                enter();
+                work()
+            })
+            .join()
+    })
+    .expect("the work succeeds")
 }
 
 /// Runs `hack/cluster`.

@@ -37,6 +37,14 @@ impl Command {
         self
     }
 
+    /// Gives it a terminal of 80 columns.
+    pub fn in_terminal(self) -> Self {
+        let quoted = |word: &OsStr| format!("'{}'", word.to_string_lossy().replace('\'', r"'\''"));
+        let words: Vec<_> = [self.inner.get_program()].into_iter().chain(self.inner.get_args()).map(quoted).collect();
+        let script = format!("stty cols 80 rows 24 && {}", words.join(" "));
+        Self::new("script").words("--quiet --return /dev/null --command").arg(script).input(self.input)
+    }
+
     pub fn input(mut self, input: impl ToString) -> Self {
         self.input = input.to_string();
         self

@@ -54,6 +54,11 @@ impl Scenario {
         kubectl(&format!("--namespace {} {words}", self.name))
     }
 
+    /// Runs the kubectl plugin, whose flags have to come after its name.
+    pub fn larder(&self, words: &str) -> Command {
+        kubectl(&format!("larder {words} --namespace {}", self.name))
+    }
+
     /// Adds a small policy, which this scenario's claims then ask for.
     pub fn with_policy(self) -> Self {
         self.with_policy_spec(json!({}))

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use crate::cluster::{kubectl, state_dir, system, testbed, text};
 use crate::{Claim, Digest, Format, Node, Pod, Scenario, Storage, eventually};
 
-const OUT_OF_SERVICE: &str = "node.kubernetes.io/out-of-service=nodeshutdown:NoExecute";
+pub const OUT_OF_SERVICE: &str = "node.kubernetes.io/out-of-service=nodeshutdown:NoExecute";
 
 /// A policy with L2 in write-back, under which data stays dirty until something needs it at the origin.
 pub fn hoarding() -> Value {
@@ -52,6 +52,17 @@ impl Claim<'_> {
         let problem = self.await_stranded();
         let command = problem.split('`').find_map(|part| part.strip_prefix("kubectl annotate"));
         kubectl("annotate").words(command.expect("the status gives a command")).run();
+    }
+
+    /// The same through the plugin, which changes nothing unless it is told twice.
+    #[track_caller]
+    pub fn accept_loss_with_plugin(&self) {
+        self.await_stranded();
+        let accept = || kubectl("larder accept-loss").arg(format!("cachedvolume/{}", self.volume()));
+        assert!(accept().refused().contains("--yes"));
+        assert!(accept().input("y\n").in_terminal().refused().contains("nothing was changed"));
+        assert!(self.record()["metadata"]["annotations"]["larder.dev/accept-loss"].is_null());
+        accept().arg("--yes").run();
     }
 }
 

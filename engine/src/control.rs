@@ -10,8 +10,9 @@ use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
 
-use larder_control::{Envelope, Failure, FailureKind, MAX_REQUEST, Reply, Request, SOCKET, VERSION};
+use larder_control::{Envelope, Failure, FailureKind, MAX_REQUEST, Reply, Request, SOCKET, VERSION, VolumeName};
 use serde::{Deserialize, Serialize};
+use tracing::Span;
 
 use crate::engine::Core;
 use crate::error::{Context, EngineError};
@@ -66,29 +67,53 @@ fn converse(core: &Arc<Core>, mut stream: UnixStream) -> io::Result<()> {
     let mut line = Vec::new();
     BufReader::new((&stream).take(MAX_REQUEST as u64 + 1)).read_until(b'\n', &mut line)?;
     let mut answer = match parse(&line) {
-        Ok(Request::Attach(attach)) => reply(core.attach(attach)),
-        Ok(Request::Detach { name, forget, accept_loss }) => reply(core.detach(name, forget, accept_loss)),
-        Ok(Request::Flush { name, wait_seconds }) => reply(core.flush(name, Duration::from_secs(wait_seconds.into()))),
-        Ok(Request::Grow { name, size }) => reply(core.grow(&name, size)),
-        Ok(Request::Snapshot { name, snapshot }) => reply(core.snapshot(&name, snapshot)),
-        Ok(Request::Stats { name }) => reply(core.stats(name)),
-        Ok(Request::Written { name, origin }) => reply(core.written(name, origin)),
-        Ok(Request::Tune { name, tuning }) => reply(core.tune(&name, tuning)),
-        Ok(Request::Warm { name, bytes_per_second }) => reply(core.warm(&name, bytes_per_second)),
-        Ok(Request::Learned { name }) => reply(core.learned(&name)),
-        Ok(Request::Purge { target }) => reply(core.purge(target)),
-        Ok(Request::Explain { name, ranges }) => reply(core.explain(&name, ranges)),
-        Ok(Request::FileQueries) => {
-            reply(Ok::<Vec<_>, Failure>(core.node.file_queries.lock().values().cloned().collect()))
+        Ok(Envelope { traceparent, request, .. }) => {
+            let span = span_of(&request);
+            larder_telemetry::continue_trace(&span, traceparent.as_deref());
+            span.in_scope(|| answer(core, request))
         }
-        Ok(Request::MapFiles { name, update }) => reply(core.map_files(&name, update)),
         Err(failure) => reply(Err::<(), _>(failure)),
     }?;
     answer.push(b'\n');
     stream.write_all(&answer)
 }
 
-fn parse(line: &[u8]) -> Result<Request, Failure> {
+/// Requests that only look, or come many times a second, have none.
+fn span_of(request: &Request) -> Span {
+    let span = |what: &str, volume: &VolumeName| tracing::info_span!("request", otel.name = what, otel.kind = "server", %volume);
+    match request {
+        Request::Attach(attach) => span("attach", &attach.name),
+        Request::Detach { name, .. } => span("detach", name),
+        Request::Flush { name, .. } => span("flush", name),
+        Request::Grow { name, .. } => span("grow", name),
+        Request::Snapshot { name, .. } => span("snapshot", name),
+        Request::Tune { name, .. } => span("tune", name),
+        Request::Warm { name, .. } => span("warm", name),
+        _ => Span::none(),
+    }
+}
+
+fn answer(core: &Arc<Core>, request: Request) -> serde_json::Result<Vec<u8>> {
+    match request {
+        Request::Attach(attach) => reply(core.attach(attach)),
+        Request::Detach { name, forget, accept_loss } => reply(core.detach(name, forget, accept_loss)),
+        Request::Flush { name, wait_seconds } => reply(core.flush(name, Duration::from_secs(wait_seconds.into()))),
+        Request::Grow { name, size } => reply(core.grow(&name, size)),
+        Request::Snapshot { name, snapshot } => reply(core.snapshot(&name, snapshot)),
+        Request::Stats { name, with_latencies } => reply(core.stats(name, with_latencies)),
+        Request::Curves => reply(Ok::<_, Failure>(core.curves())),
+        Request::Written { name, origin } => reply(core.written(name, origin)),
+        Request::Tune { name, tuning } => reply(core.tune(&name, tuning)),
+        Request::Warm { name, bytes_per_second } => reply(core.warm(&name, bytes_per_second)),
+        Request::Learned { name } => reply(core.learned(&name)),
+        Request::Purge { target } => reply(core.purge(target)),
+        Request::Explain { name, ranges } => reply(core.explain(&name, ranges)),
+        Request::FileQueries => reply(Ok::<Vec<_>, Failure>(core.node.file_queries.lock().values().cloned().collect())),
+        Request::MapFiles { name, update } => reply(core.map_files(&name, update)),
+    }
+}
+
+fn parse(line: &[u8]) -> Result<Envelope, Failure> {
     #[derive(Deserialize)]
     struct Versioned {
         version: u32,
@@ -99,7 +124,7 @@ fn parse(line: &[u8]) -> Result<Request, Failure> {
         return Err(FailureKind::Invalid.because(format_args!("a request has at most {MAX_REQUEST} bytes")));
     }
     match serde_json::from_slice(line).map_err(invalid)? {
-        Versioned { version: VERSION } => Ok(serde_json::from_slice::<Envelope>(line).map_err(invalid)?.request),
+        Versioned { version: VERSION } => serde_json::from_slice(line).map_err(invalid),
         Versioned { version } => Err(FailureKind::Invalid.because(format_args!(
             "the request has version {version} and this engine knows {VERSION}; upgrade the engine"
         ))),
@@ -107,5 +132,6 @@ fn parse(line: &[u8]) -> Result<Request, Failure> {
 }
 
 fn reply<T: Serialize>(outcome: Result<T, impl Into<Failure>>) -> serde_json::Result<Vec<u8>> {
-    serde_json::to_vec(&outcome.map_or_else(|error| Reply::Error(error.into()), Reply::Ok))
+    let outcome = outcome.map_err(Into::into).inspect_err(|failure: &Failure| larder_telemetry::note_failure(failure));
+    serde_json::to_vec(&outcome.map_or_else(Reply::Error, Reply::Ok))
 }

@@ -4,7 +4,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use larder_cache::Backlog;
-use larder_control::{Failure, FailureKind, VolumeName};
+use larder_control::{Failure, FailureKind, LOSS_ADVICE, VolumeName};
 use larder_export::ExportError;
 use larder_origin::{ErrorKind, OriginError};
 
@@ -70,9 +70,7 @@ pub(crate) enum VolumeError {
     Dirty(Backlog),
     #[error("the volume may have dirty data, which cannot be destaged now: {0}")]
     Stranded(String),
-    #[error(
-        "writes that were not yet destaged cannot reach the origin ({reason}); `larder detach --accept-loss` gives them up"
-    )]
+    #[error("writes that were not yet destaged cannot reach the origin ({reason}){LOSS_ADVICE}")]
     Lost { reason: String, is_final: bool },
     #[error("{0}")]
     StillLost(String),

@@ -9,6 +9,7 @@ mod error;
 mod exports;
 mod l2;
 mod lines;
+mod measures;
 mod policy;
 mod registry;
 mod reload;

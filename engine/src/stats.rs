@@ -7,12 +7,12 @@ use larder_control::{Backlog, ParentStats, PoolStats, Stats, TierStats, Traffic,
 
 use crate::engine::Core;
 use crate::error::VolumeError;
-use crate::exports;
 use crate::policy::mode_shown;
 use crate::registry::Fault;
 use crate::state::VolumeRecord;
 use crate::volume::{Served, parent_id};
 use crate::worker::Worker;
+use crate::{exports, measures};
 
 /// All that is known of a volume that is not being served.
 fn recorded(record: VolumeRecord, fault: Option<Fault>) -> VolumeStats {
@@ -35,6 +35,7 @@ fn recorded(record: VolumeRecord, fault: Option<Fault>) -> VolumeStats {
         warming: None,
         learned_edition: 0,
         files: None,
+        latencies: None,
         traffic: Traffic::default(),
         backlog: Backlog::default(),
     }
@@ -57,7 +58,7 @@ fn warming(warming: larder_cache::Warming) -> Warming {
     }
 }
 
-fn live(served: &Served) -> VolumeStats {
+fn live(served: &Served, with_latencies: bool) -> VolumeStats {
     let counts = served.cached.traffic();
     let traffic = Traffic {
         reads: counts.reads,
@@ -95,6 +96,7 @@ fn live(served: &Served) -> VolumeStats {
         warming: cached.warming().map(warming),
         learned_edition: cached.startup().map_or(0, |startup| startup.edition()),
         files: served.files(),
+        latencies: with_latencies.then(|| measures::latencies(&cached.latencies())),
         traffic,
         backlog,
         ..recorded(served.record(), None)
@@ -108,7 +110,19 @@ fn tier(
 }
 
 impl Core {
-    pub fn stats(&self, only: Option<VolumeName>) -> Result<Stats, VolumeError> {
+    /// Asks all workers at once.
+    pub fn of_each_served<T: Send + 'static>(
+        &self,
+        look: impl Fn(&Served) -> T + Copy + Send + 'static,
+    ) -> HashMap<VolumeName, T> {
+        let gather = async move |worker: &Worker| -> Vec<_> {
+            worker.volumes.borrow().iter().map(|(name, served)| (name.clone(), look(served))).collect()
+        };
+        let answers: Vec<_> = self.workers.iter().map(|worker| worker.submit(gather)).collect();
+        answers.iter().flat_map(|answer| answer.recv()).flatten().collect()
+    }
+
+    pub fn stats(&self, only: Option<VolumeName>, with_latencies: bool) -> Result<Stats, VolumeError> {
         let mut entries = self.registry.entries();
         if let Some(name) = only {
             entries.retain(|entry| entry.record.name == name);
@@ -116,11 +130,7 @@ impl Core {
                 return Err(VolumeError::Unknown(name));
             }
         }
-        let gather = async |worker: &Worker| -> Vec<_> {
-            worker.volumes.borrow().iter().map(|(name, served)| (name.clone(), live(served))).collect()
-        };
-        let answers: Vec<_> = self.workers.iter().map(|worker| worker.submit(gather)).collect();
-        let mut lives: HashMap<_, _> = answers.iter().flat_map(|answer| answer.recv()).flatten().collect();
+        let mut lives = self.of_each_served(move |served| live(served, with_latencies));
         let volume = |entry: crate::registry::Entry| {
             lives
                 .remove(&entry.record.name)
@@ -164,6 +174,7 @@ impl Core {
                 export_reason,
                 l1: tier(usage.l1),
                 l2: tier(usage.l2),
+                max_dirty_age_seconds: policy.write_back.max_age.as_secs_f64(),
                 checksum_errors: usage.checksum_errors,
                 l2_errors: usage.l2_errors,
                 warnings,

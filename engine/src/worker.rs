@@ -14,6 +14,7 @@ use larder_crds::PoolSettings;
 use larder_export::Keeper;
 use larder_io::{Budget, Disk, Task, block_on, sleep, spawn, spawn_scoped, unblock};
 use parking_lot::Mutex;
+use tracing::{Instrument, Span};
 
 use crate::error::{EngineError, VolumeError};
 use crate::l2::L2Files;
@@ -114,7 +115,9 @@ impl WorkerHandle {
     /// Starts `job` on the worker. Its result comes through the channel.
     pub fn submit<T: Send + 'static>(&self, job: impl AsyncFnOnce(&Worker) -> T + Send + 'static) -> mpsc::Receiver<T> {
         let (done, result) = mpsc::channel();
-        let start = move |worker: Rc<Worker>| spawn(async move { drop(done.send(job(&worker).await)) });
+        let span = Span::current();
+        let start =
+            move |worker: Rc<Worker>| spawn(async move { drop(done.send(job(&worker).await)) }.instrument(span));
         let _ = self.0.unbounded_send(Box::new(start));
         result
     }

@@ -1,6 +1,6 @@
 //! What the chart tells the operator about the pods that it makes.
 
-use k8s_openapi::api::core::v1::{LocalObjectReference, ResourceRequirements};
+use k8s_openapi::api::core::v1::{EnvVar, LocalObjectReference, ResourceRequirements};
 use serde::Deserialize;
 
 #[derive(Clone, Debug, Deserialize)]
@@ -12,6 +12,8 @@ pub struct Settings {
     pub kubelet_dir: String,
     pub priority_class_name: String,
     pub node_resources: ResourceRequirements,
+    #[serde(default)]
+    pub env: Vec<EnvVar>,
 }
 
 impl Settings {
@@ -28,6 +30,7 @@ impl Settings {
             kubelet_dir: "/data/kubelet".into(),
             priority_class_name: "system-node-critical".into(),
             node_resources: ResourceRequirements::default(),
+            env: Vec::new(),
         }
     }
 }

@@ -5,11 +5,10 @@ use std::time::Duration;
 use k8s_openapi::api::core::v1::ConfigMap;
 use kube::api::{DeleteParams, ListParams};
 use kube::{Api, Client, ResourceExt};
-use larder_crds::names::POLICY_FINALIZER;
+use larder_crds::names::{NODE_LABEL_PREFIX, PARENT_LABEL_PREFIX, POLICY_FINALIZER};
 use tokio::time::sleep;
 use tracing::info;
 
-use crate::view::NodeView;
 use crate::writer::Writer;
 use crate::{ANCHOR, Error};
 
@@ -46,10 +45,10 @@ async fn remove_marks(writer: &Writer) -> Result<bool, Error> {
         }
     }
     for node in writer.nodes.list(&ListParams::default()).await? {
-        let name = node.name_any();
-        for pool in NodeView::of(node).pools() {
+        let is_ours = |key: &&String| key.starts_with(NODE_LABEL_PREFIX) || key.starts_with(PARENT_LABEL_PREFIX);
+        for key in node.labels().keys().filter(is_ours) {
             found = true;
-            unless_stale(writer.label(&name, pool, None).await)?;
+            unless_stale(writer.set_label(&node.name_any(), key, None).await)?;
         }
     }
     Ok(found)

@@ -9,6 +9,7 @@ use k8s_openapi::apimachinery::pkg::api::resource::Quantity;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::OwnerReference;
 use kube::ResourceExt;
 use larder_crds::names::{NODE_LABEL_PREFIX, POOL_LABEL};
+use larder_crds::pods::node_of;
 use larder_crds::{Amount, CachePolicy, Size};
 
 use crate::usage::Usage;
@@ -121,7 +122,7 @@ impl PodView {
         Some(Self {
             uid: pod.uid()?,
             role,
-            node: node_of(&pod)?,
+            node: node_of(&pod)?.to_owned(),
             revision,
             state,
             restarts: containers.iter().map(|container| container.restart_count).fold(0, i32::saturating_add),
@@ -146,16 +147,6 @@ pub fn memory_request(pod: &PodSpec) -> Option<u64> {
 
 fn memory_granted(container: &ContainerStatus) -> Option<u64> {
     memory(container.allocated_resources.as_ref().or_else(|| container.resources.as_ref()?.requests.as_ref())?)
-}
-
-/// Until a DaemonSet's pod is scheduled, only its affinity names its node.
-fn node_of(pod: &Pod) -> Option<String> {
-    let spec = pod.spec.as_ref()?;
-    spec.node_name.clone().or_else(|| {
-        let affinity = spec.affinity.as_ref()?.node_affinity.as_ref()?;
-        let terms = &affinity.required_during_scheduling_ignored_during_execution.as_ref()?.node_selector_terms;
-        terms.first()?.match_fields.as_ref()?.first()?.values.as_ref()?.first().cloned()
-    })
 }
 
 fn trouble(status: &PodStatus) -> Option<String> {

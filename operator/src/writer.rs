@@ -83,7 +83,11 @@ impl Writer {
     }
 
     pub async fn label(&self, node: &str, pool: &str, value: Option<&str>) -> Result<(), Error> {
-        let patch = json!({"metadata": {"labels": {format!("{NODE_LABEL_PREFIX}{pool}"): value}}});
+        self.set_label(node, &format!("{NODE_LABEL_PREFIX}{pool}"), value).await
+    }
+
+    pub async fn set_label(&self, node: &str, key: &str, value: Option<&str>) -> Result<(), Error> {
+        let patch = json!({"metadata": {"labels": {key: value}}});
         self.nodes.patch_metadata(node, &PatchParams::default(), &Patch::Merge(patch)).await?;
         Ok(())
     }

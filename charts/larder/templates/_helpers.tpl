@@ -53,6 +53,19 @@ securityContext:
   capabilities: {drop: [ALL]}
 {{- end }}
 
+{{/* The variables for logs and traces, as a JSON list. Values that an upgrade reuses may lack them. */}}
+{{- define "larder.env" -}}
+{{- $telemetry := .Values.telemetry | default dict -}}
+{{- $format := dict "name" "LARDER_LOG_FORMAT" "value" ($telemetry.logFormat | default "text") -}}
+{{ prepend ($telemetry.env | default list) $format | toJson }}
+{{- end }}
+
+{{/* The same, as further items of a container's `env`. */}}
+{{- define "larder.envItems" -}}
+- {name: NODE_NAME, valueFrom: {fieldRef: {fieldPath: spec.nodeName}}}
+{{ include "larder.env" . | fromJsonArray | toYaml }}
+{{- end }}
+
 {{- define "larder.probes" -}}
 livenessProbe:
   httpGet: {path: /healthz, port: 9808}

@@ -35,6 +35,7 @@ spec:
           env:
             - {name: POD_NAMESPACE, value: {{ .Release.Namespace | quote }}}
             - {name: LARDER_SETTINGS, value: {{ toJson $settings | quote }}}
+            {{- include "larder.envItems" . | nindent 12 }}
           volumeMounts:
             - {name: socket, mountPath: /csi}
           {{- include "larder.container" (list . .Values.controller.resources) | nindent 10 }}

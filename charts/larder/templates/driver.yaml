@@ -3,6 +3,8 @@ kind: CSIDriver
 metadata:
   name: csi.larder.dev
   labels: {{- include "larder.labels" . | nindent 4 }}
+  annotations:
+    larder.dev/namespace: {{ .Release.Namespace | quote }}
 spec:
   attachRequired: false
   podInfoOnMount: false

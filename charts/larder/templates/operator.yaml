@@ -5,6 +5,7 @@
   "kubeletDir" (clean .Values.kubeletDir)
   "priorityClassName" (.Values.node.priorityClassName | default "")
   "nodeResources" (.Values.node.resources | default dict)
+  "env" (include "larder.env" . | fromJsonArray)
 -}}
 # Owns what the operator makes. The Deployment doesn't, so that replacing it stops no engine.
 apiVersion: v1
@@ -34,6 +35,8 @@ spec:
           args: [operator, {{ printf "--namespace=%s" .Release.Namespace | quote }}, "--health-address=0.0.0.0:9808"]
           env:
             - name: LARDER_SETTINGS
-              value: {{ toJson $settings | quote }}
+              # Kubernetes would expand a $(VARIABLE) that is meant for the nodes' pods.
+              value: {{ toJson $settings | replace "$" "$$" | quote }}
+            {{- include "larder.envItems" . | nindent 12 }}
           {{- include "larder.container" (list . .Values.operator.resources) | nindent 10 }}
           {{- include "larder.probes" . | nindent 10 }}

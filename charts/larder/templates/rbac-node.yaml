@@ -18,6 +18,8 @@ rules:
   - {apiGroups: [larder.dev], resources: [learnedstarts], verbs: [get, create, update]}
   - {apiGroups: [storage.k8s.io], resources: [storageclasses], verbs: [get]}
   - {apiGroups: [""], resources: [nodes, persistentvolumes, persistentvolumeclaims], verbs: [get]}
+  # For the labels of warm parents. node-guard.yaml allows nothing else.
+  - {apiGroups: [""], resources: [nodes], verbs: [patch]}
   - {apiGroups: [events.k8s.io], resources: [events], verbs: [create, patch]}
 {{- with .Values.cephSecrets }}
 ---

@@ -12,7 +12,7 @@ use larder_io::{BLOCK, Buf, Disk, FileDisk, MAX_TRANSFER};
 
 use super::load::{Turn, Work};
 use super::origin::{SlowOrigin, Speed};
-use crate::report::size;
+use crate::text::size;
 
 const VOLUME_SIZE: u64 = 128 << 20;
 /// With room to spare, so that nothing is evicted.

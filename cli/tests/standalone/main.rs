@@ -1,6 +1,7 @@
 //! The real binary, over real files, NBD servers and block devices.
 #![allow(clippy::unwrap_used)]
 
+mod advice;
 mod bad_input;
 mod bench;
 mod cache_disk;
@@ -17,4 +18,5 @@ mod on_ceph;
 mod reattach;
 mod restarts;
 mod rules;
+mod telemetry;
 mod write_back;

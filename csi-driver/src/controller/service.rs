@@ -2,6 +2,7 @@
 
 use larder_crds::{CachedSnapshot, CachedVolume};
 use tonic::{Request, Response};
+use tracing::info_span;
 
 use super::Controller;
 use crate::access::Access;
@@ -13,6 +14,7 @@ use crate::proto::csi::controller_service_capability::{Rpc, Type, rpc};
 use crate::proto::csi::validate_volume_capabilities_response::Confirmed;
 use crate::proto::csi::{self, controller_server};
 use crate::records::Record;
+use crate::trace::traced;
 
 #[tonic::async_trait]
 impl controller_server::Controller for Controller {
@@ -27,13 +29,17 @@ impl controller_server::Controller for Controller {
     }
 
     async fn create_volume(&self, request: Request<csi::CreateVolumeRequest>) -> Reply<csi::CreateVolumeResponse> {
-        let volume = self.provision(request.into_inner()).await?;
+        let request = request.into_inner();
+        let [namespace, claim] =
+            ["csi.storage.k8s.io/pvc/namespace", "csi.storage.k8s.io/pvc/name"].map(|key| request.parameters.get(key));
+        let span = info_span!("CreateVolume", volume = request.name, namespace, claim);
+        let volume = traced(span, self.provision(request)).await?;
         Ok(Response::new(csi::CreateVolumeResponse { volume: Some(volume) }))
     }
 
     async fn delete_volume(&self, request: Request<csi::DeleteVolumeRequest>) -> Reply<csi::DeleteVolumeResponse> {
         if let Some(id) = Id::given("volume_id", &request.get_ref().volume_id)? {
-            self.deprovision(&id).await?;
+            traced(info_span!("DeleteVolume", volume = %id), self.deprovision(&id)).await?;
         }
         Ok(Response::new(csi::DeleteVolumeResponse {}))
     }
@@ -71,7 +77,8 @@ impl controller_server::Controller for Controller {
         &self,
         request: Request<csi::CreateSnapshotRequest>,
     ) -> Reply<csi::CreateSnapshotResponse> {
-        let snapshot = self.take_snapshot(request.into_inner()).await?;
+        let span = info_span!("CreateSnapshot", snapshot = request.get_ref().name);
+        let snapshot = traced(span, self.take_snapshot(request.into_inner())).await?;
         Ok(Response::new(csi::CreateSnapshotResponse { snapshot: Some(snapshot) }))
     }
 

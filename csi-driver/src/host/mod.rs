@@ -2,6 +2,7 @@
 
 mod command;
 pub mod device;
+pub mod files;
 mod filesystem;
 pub mod mount;
 #[cfg(test)]

@@ -213,9 +213,9 @@ impl Engine {
         &self,
         request: impl FnOnce(Client) -> Result<T, ClientError> + Send + 'static,
     ) -> Result<T> {
-        let Self { pool, state_dir } = self.clone();
+        let (pool, client) = (self.pool.clone(), self.client().with_traceparent(larder_telemetry::traceparent()));
         blocking(move || {
-            request(Client::new(state_dir)).map_err(|cause| match cause {
+            request(client).map_err(|cause| match cause {
                 ClientError::NoEngine { .. } => Error::NoEngine { pool },
                 cause => Error::Engine { pool, cause },
             })

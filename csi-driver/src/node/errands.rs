@@ -10,12 +10,14 @@ use kube::runtime::reflector::Store as Mirror;
 use kube::runtime::watcher;
 use larder_crds::Lifecycle;
 use serde_json::json;
+use tracing::info_span;
 
 use super::Plugin;
 use super::making::Errand;
 use crate::error::{Error, Result, clipped};
 use crate::id::Id;
 use crate::records::{NODE_LABEL, Records};
+use crate::trace::{following, traced};
 
 const RETRY: Duration = Duration::from_secs(3);
 const AT_ONCE: u16 = 16;
@@ -42,7 +44,9 @@ async fn reconcile<R: Errand>(seen: Arc<R>, plugin: Arc<Plugin>) -> Result<Actio
     let records = Records::<R>::new(&plugin.client);
     // The watch may be behind, and what it saw long done.
     if let Some(record) = records.get(&id).await?.filter(|record| is_errand(record) && record.node() == plugin.label) {
-        let result = plugin.run_errand(&records, &id, &record).await;
+        let is_new = record.state() == Lifecycle::Creating;
+        let span = info_span!("errand", otel.name = if is_new { "make" } else { "delete" }, %id, node = plugin.name);
+        let result = traced(following(&record, is_new, span), plugin.run_errand(&records, &id, &record)).await;
         if let Err(error) = result {
             report(&records, &id, &record, Some(&error)).await?;
             return Err(error);

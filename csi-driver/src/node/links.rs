@@ -1,10 +1,11 @@
 //! A set of paths that outlives the process: a folder of symbolic links, each made or removed in one step.
 
-use std::io::{self, ErrorKind};
+use std::io::ErrorKind;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::{fs, os};
 
+use crate::host::files::unless;
 use crate::host::{Doing, HostError};
 use crate::id::digest;
 
@@ -33,10 +34,6 @@ impl PathSet {
     fn link(&self, path: &Path) -> PathBuf {
         self.0.join(digest(path.as_os_str().as_bytes()))
     }
-}
-
-fn unless<T: Default>(harmless: ErrorKind, result: io::Result<T>) -> io::Result<T> {
-    result.or_else(|error| if error.kind() == harmless { Ok(T::default()) } else { Err(error) })
 }
 
 #[cfg(test)]

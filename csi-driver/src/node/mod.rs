@@ -1,5 +1,6 @@
 //! The node plugin: serves the kubelet, does the controller's errands, and watches over this node's volumes.
 
+mod adverts;
 mod contents;
 mod cut;
 mod detach;
@@ -41,6 +42,7 @@ use larder_crds::{CachePolicy, CachedSnapshot, CachedVolume};
 use tokio::task::JoinSet;
 use tonic::transport::Server;
 
+use self::adverts::Adverts;
 use self::engines::Engines;
 use self::locks::Locks;
 use self::origins::credentials::Keyrings;
@@ -98,6 +100,7 @@ struct Plugin {
     publications: Publications,
     locks: Locks,
     told: Told,
+    adverts: Adverts,
 }
 
 /// Serves the CSI node plugin until SIGTERM. Volumes stay attached and mounted when it returns.
@@ -119,6 +122,7 @@ pub async fn run_node(args: NodeArgs) -> Result<(), ServeError> {
     let (_lending, borrowers) = serve::listen(&plugin.lender.socket)?;
     background.spawn(lender::serve(plugin.clone(), borrowers, own_volumes.clone()));
     background.spawn(watch_policies);
+    background.spawn(adverts::run(plugin.clone()));
     background.spawn(followers::run(plugin.clone(), args.host_root.clone()));
     background.spawn(warmups::serve(plugin.clone(), own_volumes.clone()));
     background.spawn(monitor::run(plugin.clone(), own_volumes));
@@ -154,6 +158,7 @@ impl Plugin {
             publications: Publications::new(args.state_dir.join("csi/published")),
             locks: Locks::default(),
             told: Told::default(),
+            adverts: Adverts::open(&args.state_dir),
         })
     }
 }

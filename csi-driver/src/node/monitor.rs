@@ -46,6 +46,8 @@ struct Monitor {
     reports: Reports,
     /// The edition of each volume's learned reads that was last stored.
     learned: HashMap<Id, u64>,
+    /// The generation in which each volume's source was noted, to be advertised.
+    advertised: HashMap<Id, i64>,
     /// When each pool that is silent now was first found so.
     silent: HashMap<String, Instant>,
     /// When each staged volume that no pod has now was first found so.
@@ -54,8 +56,8 @@ struct Monitor {
 }
 
 pub async fn run(plugin: Arc<Plugin>, mirror: Mirror<CachedVolume>) {
-    let (reports, learned, silent, unused) = Default::default();
-    let mut monitor = Monitor { plugin, reports, learned, silent, unused, node_checked: None };
+    let (reports, learned, advertised, silent, unused) = Default::default();
+    let mut monitor = Monitor { plugin, reports, learned, advertised, silent, unused, node_checked: None };
     if mirror.wait_until_ready().await.is_ok() {
         loop {
             monitor.look(&mirror.state()).await;
@@ -73,6 +75,8 @@ impl Monitor {
             answers.filter_map(|(e, stats)| Some((e.pool.as_str(), stats.ok()?))).collect();
         let owned: HashMap<Id, (&CachedVolume, &VolumeOwner)> =
             volumes.iter().filter_map(|v| Some((Id::parse(&v.name_any())?, (&**v, plugin.holding(v)?)))).collect();
+        plugin.adverts.observe(&engines, &pools);
+        self.advertised.retain(|id, _| owned.contains_key(id));
         self.reports.retain(|id| owned.contains_key(id));
         self.learned.retain(|id, _| owned.contains_key(id));
         plugin.told.retain(|id| owned.contains_key(id) || plugin.locks.hold_if_free(id).is_none());
@@ -140,7 +144,9 @@ impl Monitor {
         let reported = self.reports.note(&plugin, id, volume, &sighting).await;
         if let Some(served) = sighting.served.filter(|served| served.fault.is_none() && !owner.leaving) {
             self.learn(id, volume, served.learned_edition);
+
             plugin.follow_edits(id, volume, served).await;
+            self.advertise(id, volume, &owner.pool, &served.parents).await?;
         }
         reported
     }
@@ -159,6 +165,15 @@ impl Monitor {
             let (plugin, id, volume) = (self.plugin.clone(), id.clone(), volume.clone());
             tokio::spawn(async move { plugin.memorise(&id, &volume).await });
         }
+    }
+
+    async fn advertise(&mut self, id: &Id, volume: &CachedVolume, pool: &str, parents: &[String]) -> Result<()> {
+        let is_clone = volume.spec.source.is_some() && !parents.is_empty();
+        if is_clone && self.advertised.get(id) != Some(&volume.spec.generation) {
+            self.plugin.advertise_source(volume, pool, parents).await?;
+            self.advertised.insert(id.clone(), volume.spec.generation);
+        }
+        Ok(())
     }
 
     /// Tidies up after volumes that this node no longer owns. One stays in the mirror until it is deleted or another node

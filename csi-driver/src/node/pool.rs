@@ -44,7 +44,7 @@ impl Plugin {
         self.engines.of(UNCACHED_POOL)?.stats_soon().await?;
         Ok(Choice {
             pool: UNCACHED_POOL.into(),
-            terms: Terms::uncached(&wishes),
+            terms: Terms::uncached(claim.as_ref(), &wishes),
             claim,
             wishes: Some(wishes),
             warnings,

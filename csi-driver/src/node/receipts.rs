@@ -7,8 +7,8 @@
 //!
 //! A receipt also outlasts the volume's stay, as the sign that the pool has lines and records to forget.
 
-use std::fs::{self, File};
-use std::io::{self, ErrorKind, Write};
+use std::fs;
+use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
@@ -16,6 +16,7 @@ use serde::{Deserialize, Serialize};
 use super::blocking;
 use crate::error::Result;
 use crate::host::Doing;
+use crate::host::files::{replace, sync};
 use crate::id::Id;
 
 const VERSION: u32 = 1;
@@ -40,11 +41,7 @@ impl Receipts {
                 Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
                 made => made.and_then(|()| sync(&folder.join("..")))?,
             }
-            let draft = path.with_extension("new");
-            let mut file = File::create(&draft)?;
-            file.write_all(&serde_json::to_vec(&Receipt { version: VERSION, generation })?)?;
-            file.sync_all()?;
-            fs::rename(draft, path)?;
+            replace(path, &serde_json::to_vec(&Receipt { version: VERSION, generation })?)?;
             sync(folder)
         })
         .await
@@ -73,10 +70,6 @@ impl Receipts {
         let (folder, path) = (self.0.clone(), self.0.join(id.as_str()));
         blocking(move || work(&folder, &path).doing("write in", &folder)).await
     }
-}
-
-fn sync(folder: &Path) -> io::Result<()> {
-    File::open(folder)?.sync_all()
 }
 
 #[cfg(test)]

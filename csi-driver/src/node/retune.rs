@@ -46,7 +46,7 @@ impl Plugin {
         let owner = self.holding(volume)?;
         let wishes = owner.wishes.as_ref()?;
         let mut terms = if owner.pool == UNCACHED_POOL {
-            Terms::uncached(wishes)
+            Terms::uncached(volume.spec.claim.as_ref(), wishes)
         } else {
             let policy = self.policies.get(&ObjectRef::new(&owner.pool))?;
             Terms::under(&policy, volume.spec.claim.as_ref(), wishes, volume.spec.capacity_bytes)?
@@ -128,7 +128,8 @@ mod tests {
 
     #[test]
     fn a_tier_that_has_left_write_back_is_recorded_in_it_until_the_volume_is_clean() {
-        let (owner, mut terms) = (dirty_volume(None).spec.owner.unwrap(), Terms::uncached(&ClaimWishes::default()));
+        let (owner, mut terms) =
+            (dirty_volume(None).spec.owner.unwrap(), Terms::uncached(None, &ClaimWishes::default()));
         (terms.modes, terms.tuning.no_write_back) = ([Mode::WriteBack, Mode::ReadOnly], false);
         let dirty = recording(&owner, &terms);
         assert_eq!((dirty.may_be_dirty, dirty.l2_mode), (true, Some(Mode::WriteBack)));

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use larder_crds::CachedVolume;
 use tonic::{Request, Response};
+use tracing::info_span;
 
 use super::stage::Staging;
 use super::{Plugin, blocking, usage};
@@ -20,6 +21,7 @@ use crate::proto::csi::node_service_capability::{Rpc, Type, rpc};
 use crate::proto::csi::volume_health::VolumeHealthEntry;
 use crate::proto::csi::{self, VolumeHealthErrorType, node_server};
 use crate::records::Record;
+use crate::trace::traced;
 
 pub struct Service(pub Arc<Plugin>);
 
@@ -90,7 +92,11 @@ impl node_server::Node for Service {
     ) -> Reply<csi::NodeUnstageVolumeResponse> {
         let request = request.into_inner();
         let staging = staging(&request.staging_target_path)?;
-        self.locked(&request.volume_id, |plugin, id| async move { plugin.unstage(&id, Some(&staging)).await }).await?;
+        let unstage = |plugin: Arc<Plugin>, id| async move {
+            let span = info_span!("NodeUnstageVolume", volume = %id, node = plugin.name);
+            traced(span, plugin.unstage(&id, Some(&staging))).await
+        };
+        self.locked(&request.volume_id, unstage).await?;
         Ok(Response::new(csi::NodeUnstageVolumeResponse {}))
     }
 

@@ -5,8 +5,9 @@
 use std::path::{Path, PathBuf};
 
 use futures_util::future::join_all;
-use larder_crds::CachedVolume;
 use larder_crds::names::UNCACHED_POOL;
+use larder_crds::{CachedVolume, ClaimName};
+use tracing::info_span;
 
 use super::engines::Engine;
 use super::freezer::Frozen;
@@ -17,6 +18,7 @@ use crate::error::{Error, Result};
 use crate::host::mount::{self, Mounted};
 use crate::host::{HostError, device};
 use crate::id::Id;
+use crate::trace::{following, traced};
 
 /// The directory that the kubelet gives for a volume. A filesystem is mounted on it, and a raw device on a file in it.
 #[derive(Clone, Debug)]
@@ -62,8 +64,14 @@ impl Plugin {
         if let Some(device) = self.staged(id, &volume, staging, form).await? {
             return Ok(device);
         }
+        let ClaimName { namespace, name: claim } = volume.spec.claim.clone().unwrap_or_default();
+        let span = info_span!("NodeStageVolume", volume = %id, namespace, claim, node = self.name);
+        traced(following(&volume, volume.spec.generation == 0, span), self.stage_anew(id, staging, form)).await
+    }
+
+    async fn stage_anew(&self, id: &Id, staging: &Staging, form: &Form) -> Result<PathBuf> {
         self.unstage(id, Some(staging)).await?;
-        let taken = self.acquire(id, &staging.0).await?;
+        let taken = traced(info_span!("take ownership"), self.acquire(id, &staging.0)).await?;
         let result = self.bring_up(id, &taken, staging, form).await;
         // The kubelet does not unstage what failed to stage. Should this fail too, the monitor tries again.
         if result.is_err()
@@ -107,7 +115,7 @@ impl Plugin {
         }
         let device = PathBuf::from(attached.address);
         let attached = super::contents::Attached { plugin: self, id, volume, engine, device: &device, staging };
-        attached.present(form, emptiness).await?;
+        traced(info_span!("format and mount"), attached.present(form, emptiness)).await?;
         Ok(device)
     }
 

@@ -19,11 +19,13 @@ pub struct Terms {
 }
 
 impl Terms {
-    pub fn uncached(wishes: &ClaimWishes) -> Self {
+    pub fn uncached(claim: Option<&ClaimName>, wishes: &ClaimWishes) -> Self {
         let exclude = Some(larder_control::Mode::Exclude);
         let warnings = ClaimAnnotations::parse(&wishes.annotations).warnings;
+        // No rule looks at it here. It labels the volume's metrics.
+        let claim = claim.cloned().map(|ClaimName { namespace, name }| Claim { namespace, name, ..Claim::default() });
         Self {
-            tuning: Tuning { l1_mode: exclude, l2_mode: exclude, no_write_back: true, ..Tuning::default() },
+            tuning: Tuning { l1_mode: exclude, l2_mode: exclude, no_write_back: true, claim, ..Tuning::default() },
             usual_modes: [Mode::Exclude; 2],
             modes: [Mode::Exclude; 2],
             warnings: warnings.into_iter().map(Warning::InvalidAnnotation).collect(),

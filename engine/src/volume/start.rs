@@ -6,6 +6,7 @@ use larder_cache::{Stack, Volume, VolumeParts};
 use larder_control::{Attach, Warm};
 use larder_export::Export;
 use larder_origin::{Address, Origin};
+use tracing::{Instrument, info_span};
 
 use super::Served;
 use super::trust::{Found, judge, lines_prefix};
@@ -31,7 +32,7 @@ impl Worker {
         if attach.take_over {
             larder_origin::break_lock(&address).await?;
         }
-        let origin = larder_origin::open(&address, None).await?;
+        let origin = larder_origin::open(&address, None).instrument(info_span!("open origin")).await?;
         let outcome = async {
             let found = found(&*origin);
             reserve(&found.identity)?;
@@ -149,8 +150,9 @@ impl Worker {
         (clean, verdict): (Volume, Verdict),
     ) -> Result<Rc<Served>, VolumeError> {
         let log_files = Default::default();
-        let cached = self.stack(&mut record, clean, &log_files).await?;
-        let export = match self.export(&mut record, &cached, origin.is_read_only()).await {
+        let cached = self.stack(&mut record, clean, &log_files).instrument(info_span!("recover logs")).await?;
+        let exporting = self.export(&mut record, &cached, origin.is_read_only());
+        let export = match exporting.instrument(info_span!("export")).await {
             Ok(export) => export,
             Err(error) => {
                 cached.stop().await;

@@ -3,13 +3,13 @@
 use kube::api::{ApiResource, DynamicObject, GroupVersionKind};
 use kube::{Api, Client, ResourceExt};
 use larder_crds::CacheWarmup;
-use larder_crds::names::DRIVER;
+use larder_crds::names::{DRIVER, SNAPSHOT_GROUP};
 
 use super::Obstacle;
 use crate::Error;
 
 fn resource(kind: &str, plural: &str) -> ApiResource {
-    ApiResource::from_gvk_with_plural(&GroupVersionKind::gvk("snapshot.storage.k8s.io", "v1", kind), plural)
+    ApiResource::from_gvk_with_plural(&GroupVersionKind::gvk(SNAPSHOT_GROUP, "v1", kind), plural)
 }
 
 /// The name of the CachedSnapshot.

@@ -5,13 +5,13 @@ use std::time::Duration;
 use k8s_openapi::api::apps::v1::DaemonSet;
 use k8s_openapi::api::core::v1::{Pod, PodTemplateSpec};
 use larder_crds::names::{HOST_ROOT, KEEPER_SOCKET, NODE_LABEL_PREFIX, POOL_LABEL, UNCACHED_POOL, pool_state_dir};
+use larder_crds::pods::{ENGINE, ENGINE_PATIENCE, METRICS_PORT};
 use larder_crds::{CachePolicy, PoolSettings};
 use serde_json::{Value, json};
 
 use super::{SERVING, SWEEPER, Workloads, labels, mount, typed};
 
 const SET_PREFIX: &str = "larder-engine-";
-pub const ENGINE: &str = "engine";
 const ACCOUNT: &str = "larder-engine";
 
 /// Each pod carries its own copy of the policy, so a container that restarts reads what its pod was sized for.
@@ -38,13 +38,14 @@ pub fn pool_of_set(name: &str) -> Option<&str> {
 
 impl Workloads<'_> {
     pub fn engines(&self, pool: &PoolSettings) -> DaemonSet {
-        let mut pod = self.pool_pod(ENGINE, pool, &[&format!("--keeper={KEEPER_SOCKET}"), "--watch-policy"]);
+        let (keeper, metrics) = (format!("--keeper={KEEPER_SOCKET}"), format!("--metrics-address=[::]:{METRICS_PORT}"));
+        let mut pod = self.pool_pod(ENGINE, pool, &[&keeper, "--watch-policy", &metrics]);
         if pool.name != UNCACHED_POOL {
             // Not the policy's own selector: a change of that, or of a node, would stop engines that hold volumes.
             pod["nodeSelector"][format!("{NODE_LABEL_PREFIX}{}", pool.name)] = json!(SERVING);
         }
-        // The engine serves on for up to 270 seconds while there is no keeper, and then saves its index.
-        pod["terminationGracePeriodSeconds"] = json!(300);
+        // After that wait, the engine still has to save its index.
+        pod["terminationGracePeriodSeconds"] = json!(ENGINE_PATIENCE.as_secs() + 30);
 
         let probe = |period: u32, failures: u32| {
             json!({
@@ -53,6 +54,7 @@ impl Workloads<'_> {
             })
         };
         let container = &mut pod["containers"][0];
+        container["ports"] = json!([{"name": "metrics", "containerPort": METRICS_PORT}]);
         container["startupProbe"] = probe(1, 600);
         container["readinessProbe"] = probe(10, 3);
         container["livenessProbe"] = probe(60, 5);

@@ -6,18 +6,18 @@ mod node;
 use k8s_openapi::api::apps::v1::DaemonSet;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::OwnerReference;
 use larder_crds::names::{HOST_ROOT, NODE_DIR};
+use larder_crds::pods::NAME_LABEL;
+pub use larder_crds::pods::{COMPONENT_LABEL, ENGINE, SELECTOR};
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 pub use engine::{
-    ENGINE, MANIFEST_ANNOTATION, SWEEP_TIME, differ_only_in_live_settings, engine_set_name, manifest_of, memory_mib,
+    MANIFEST_ANNOTATION, SWEEP_TIME, differ_only_in_live_settings, engine_set_name, manifest_of, memory_mib,
     pool_of_set,
 };
 
 use crate::settings::Settings;
 
-pub const SELECTOR: &str = "app.kubernetes.io/name=larder";
-pub const COMPONENT_LABEL: &str = "app.kubernetes.io/component";
 /// Names the template that a DaemonSet's pod matches.
 pub const REVISION_LABEL: &str = "controller-revision-hash";
 pub const SWEEPER: &str = "sweeper";
@@ -67,6 +67,12 @@ impl Workloads<'_> {
         pod
     }
 
+    /// The node's name comes first, so that the chart's variables may refer to it.
+    fn env(&self) -> Value {
+        let node = json!({"name": "NODE_NAME", "valueFrom": {"fieldRef": {"fieldPath": "spec.nodeName"}}});
+        [node].into_iter().chain(self.settings.env.iter().map(|variable| json!(variable))).collect()
+    }
+
     fn container(&self, name: &str, args: &[&str]) -> Value {
         json!({
             "name": name,
@@ -74,6 +80,7 @@ impl Workloads<'_> {
             "imagePullPolicy": self.settings.image_pull_policy,
             "command": ["larder"],
             "args": args,
+            "env": self.env(),
             "securityContext": {"privileged": true, "runAsUser": 0},
             "terminationMessagePolicy": "FallbackToLogsOnError",
             "volumeMounts": [],
@@ -82,7 +89,7 @@ impl Workloads<'_> {
 }
 
 fn labels(component: &str) -> Value {
-    json!({"app.kubernetes.io/name": "larder", COMPONENT_LABEL: component})
+    json!({NAME_LABEL: "larder", COMPONENT_LABEL: component})
 }
 
 fn mount_host(pod: &mut Value, name: &str, (path, kind): (&str, &str), at: &str, propagation: &str) {

@@ -34,7 +34,6 @@ impl Workloads<'_> {
             })
         };
         let container = &mut pod["containers"][0];
-        container["env"] = json!([{"name": "NODE_NAME", "valueFrom": {"fieldRef": {"fieldPath": "spec.nodeName"}}}]);
         container["resources"] = json!(self.settings.node_resources);
         container["readinessProbe"] = probe("/readyz", 2, 5);
         // Slow to kill, since it may be in the middle of a long fsck.

@@ -3,6 +3,8 @@
 use k8s_openapi::api::core::v1::LocalObjectReference;
 use kube::{Resource, ResourceExt};
 use larder_crds::names::NODE_DIR;
+pub use larder_crds::names::SNAPSHOT_GROUP;
+use larder_crds::pods::{COMPONENT_LABEL, NAME_LABEL};
 use larder_crds::{BackedOrigin, CachedVolume, VolumeSource};
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -15,9 +17,7 @@ use crate::nodes::{TOPOLOGY_KEY, label_of};
 pub const VOLUME_KEY: &str = "larder.dev/volume";
 
 /// Keeps a backing claim, and so its data, even if Larder's namespace is deleted.
-pub const FINALIZER: &str = "larder.dev/data";
-
-pub const SNAPSHOT_GROUP: &str = "snapshot.storage.k8s.io";
+pub const FINALIZER: &str = larder_crds::names::DATA_FINALIZER;
 
 const DEVICE: &str = "/dev/backing";
 
@@ -36,8 +36,8 @@ pub struct PodSettings {
 
 fn metadata(name: &str, id: &Id, component: &str) -> Value {
     let labels = json!({
-        "app.kubernetes.io/name": "larder",
-        "app.kubernetes.io/component": component,
+        NAME_LABEL: "larder",
+        COMPONENT_LABEL: component,
         VOLUME_KEY: label_of(id.as_str()),
     });
     json!({"name": name, "labels": labels, "annotations": {VOLUME_KEY: id.as_str()}})

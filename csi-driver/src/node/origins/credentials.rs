@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fs::{self, DirBuilder, File};
 use std::io::{self, ErrorKind, Write};
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use k8s_openapi::ByteString;
@@ -14,7 +14,7 @@ use larder_origin::{CephAccess, ImageName, RbdAddress, RbdStore};
 use rustix::fs::{MemfdFlags, memfd_create};
 
 use crate::error::{Error, Result};
-use crate::host::{Doing, HostError};
+use crate::host::{Doing, HostError, files};
 use crate::id::Id;
 use crate::records::ask;
 
@@ -41,10 +41,7 @@ impl Keyrings {
     }
 
     pub fn remove(&self, id: &Id) -> Result<(), HostError> {
-        match fs::remove_dir_all(self.of(id)) {
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
-            removed => removed.doing("remove", &self.of(id)),
-        }
+        files::unless(ErrorKind::NotFound, fs::remove_dir_all(self.of(id))).doing("remove", &self.of(id))
     }
 }
 
@@ -118,7 +115,7 @@ impl Credentials {
             parent_user: self.parent_user.as_ref().map(|user| user.id.clone()),
             parent_keyring: self.parent_user.as_ref().map(keyring).transpose()?,
         };
-        let sync = |folder: &Path| File::open(folder).and_then(|it| it.sync_all()).doing("flush", folder);
+        let sync = |folder: &Path| files::sync(folder).doing("flush", folder);
         folder.ancestors().take(3).try_for_each(sync).map(|()| address)
     }
 }
@@ -132,11 +129,7 @@ impl User {
 /// Gives the path as text.
 fn replace(path: &Path, text: &str) -> io::Result<String> {
     if !fs::read(path).is_ok_and(|found| found == text.as_bytes()) {
-        let draft = path.with_extension("new");
-        let mut file = File::options().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
-        file.write_all(text.as_bytes())?;
-        file.sync_all()?;
-        fs::rename(draft, path)?;
+        files::replace(path, text.as_bytes())?;
     }
     Ok(path.to_string_lossy().into())
 }

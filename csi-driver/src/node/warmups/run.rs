@@ -20,6 +20,7 @@ use crate::capacity::signed;
 use crate::error::{Error, Result, clipped};
 use crate::id::Id;
 use crate::node::Plugin;
+use crate::node::adverts::snapshot_name;
 use crate::node::engines::Engine;
 use crate::node::pool::Choice;
 use crate::node::terms::Terms;
@@ -87,6 +88,8 @@ impl Run {
         let choice = Choice { pool: pool.clone(), terms, claim: None, wishes: None, warnings: Vec::new() };
         let taken = plugin.take(id, &volume, &node, choice, &staging).await?;
         plugin.attach(id, &taken).await?;
+        let source = snapshot_name(&claim.namespace, &warmup.spec.volume_snapshot_name);
+        plugin.advertise(source, id, &taken.engine).await?;
         self.follow(&taken.engine).await
     }
 
