@@ -24,7 +24,7 @@ FROM ${BINARY} AS binary
 FROM ${BASE_IMAGE}
 RUN apt-get update \
     && DEBIAN_FRONTEND=noninteractive apt-get install --yes --no-install-recommends \
-        e2fsprogs librbd1 mount util-linux xfsprogs \
+        ca-certificates e2fsprogs librbd1 mount util-linux xfsprogs \
     && apt-get clean && rm -rf /var/lib/apt/lists/*
 COPY --from=binary /larder /usr/local/bin/larder
 ENTRYPOINT ["larder"]
