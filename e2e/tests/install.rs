@@ -1,15 +1,23 @@
 //! The chart's life, on a cluster that has never had Larder or the snapshot CRDs.
 
 mod on_cluster {
-    use larder_e2e::cluster::{await_policy, example, helm, kubectl, patiently, system, testbed};
-    use larder_e2e::{Claim, Format, Pod, Scenario, eventually};
+    use larder_e2e::cluster::{await_policy, example, helm, kubectl, patiently, repository, system, testbed};
+    use larder_e2e::{Claim, Command, Format, Pod, Scenario, eventually};
 
     #[test]
     #[ignore = "needs root: runs on a new cluster from hack/cluster"]
     fn the_chart_installs_with_and_without_the_snapshot_crds_and_uninstalls_only_when_unused() {
         kubectl("get crd volumesnapshots.snapshot.storage.k8s.io").refused();
-        testbed("install").run();
-
+        // The first install is of a package, away from the checkout.
+        let folder = tempfile::tempdir().expect("a folder");
+        let version = env!("CARGO_PKG_VERSION");
+        Command::new(repository().join("hack/package-chart"))
+            .words(&format!("{version} larder sig-storage"))
+            .arg(folder.path())
+            .run();
+        helm("install larder --create-namespace --wait --timeout 3m")
+            .arg(folder.path().join(format!("larder-{version}.tgz")))
+            .run();
         let scenario = Scenario::alone("install");
         for file in ["policy.yaml", "claim.yaml", "pod.yaml"] {
             scenario.kubectl("apply --filename").arg(example(file)).run();
@@ -22,6 +30,8 @@ mod on_cluster {
         testbed("add-snapshots").run();
         testbed("install").run();
         kubectl("get volumesnapshotclass larder").run();
+        let report = kubectl("larder doctor").run();
+        assert!(report.ends_with("Failures: 0. Warnings: 0."), "{report}");
 
         helm("uninstall larder --timeout 60s").refused();
         assert_eq!(claim.pool(), "fast");

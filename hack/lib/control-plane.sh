@@ -31,7 +31,7 @@ make_clients() {
   for client in kubectl helm; do
     cat >"$LARDER_CLUSTER/bin/$client" <<END
 #!/bin/sh
-export HOME='$LARDER_CLUSTER' KUBECONFIG='$LARDER_CLUSTER/kubeconfig'
+export HOME='$LARDER_CLUSTER' KUBECONFIG='$LARDER_CLUSTER/kubeconfig' PATH='$IMAGES/plugins':"\$PATH"
 exec nsenter --target $(pid_of "$CONTROL_PLANE/init") --net '$TOOLS/$client' "\$@"
 END
     chmod +x "$LARDER_CLUSTER/bin/$client"

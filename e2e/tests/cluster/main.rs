@@ -1,5 +1,7 @@
 //! What must hold on a cluster that has the chart, installed with no values, and the snapshot CRDs.
 
+mod alerts;
+mod links;
 mod specification;
 
 mod on_cluster {
@@ -11,6 +13,8 @@ mod on_cluster {
     mod examples;
     mod fallback;
     mod golden;
+    mod manual;
+    mod monitoring;
     mod mounts;
     mod moves;
     mod full {
@@ -20,10 +24,13 @@ mod on_cluster {
         mod postgres;
         mod rbd;
         mod scale;
+        mod traces;
         mod upgrades;
         mod warming;
     }
     mod operator;
+    mod placement;
+    mod plugin;
     mod provisioning;
     mod rules;
     // Tests start in the order of their names, and these wait for all others to end.

@@ -1,7 +1,7 @@
 //! Crashes, after which the node must have leaked nothing and lost nothing.
 
 use larder_e2e::cluster::{await_policy, kubectl, patiently, system, testbed, text};
-use larder_e2e::{Format, Node, Pod, Scenario, Storage, eventually};
+use larder_e2e::{Format, Node, OUT_OF_SERVICE, Pod, Scenario, Storage, eventually};
 
 /// What volumes take of a node: loop devices, mounts, and FUSE connections in the engine and in the keeper.
 fn resources(scenario: &Scenario, node: Node) -> [u64; 4] {
@@ -114,7 +114,6 @@ fn after_the_engine_and_the_keeper_died_together_a_new_pod_gets_its_volumes_back
 #[test]
 #[ignore = "needs root: runs on a cluster"]
 fn a_dead_nodes_volume_moves_only_once_it_is_declared_out_of_service() {
-    const TAINT: &str = "node.kubernetes.io/out-of-service=nodeshutdown:NoExecute";
     let scenario = Scenario::alone("takeover").with_policy();
     let class = scenario.class(Storage::Shared, Format::Ext4, &[]);
     let claim = scenario.claim("data", &class, Format::Ext4).create();
@@ -126,14 +125,14 @@ fn a_dead_nodes_volume_moves_only_once_it_is_declared_out_of_service() {
     testbed(&format!("kill {lost}")).run();
     let heir = scenario.pod("heir", survivor, &[&claim]).create();
     assert!(scenario.warning("heir", "FailedMount").contains("out-of-service"));
-    kubectl(&format!("taint node {lost} {TAINT}")).run();
+    kubectl(&format!("taint node {lost} {OUT_OF_SERVICE}")).run();
     heir.await_ready();
     scenario.warning("data", "OwnerReplaced");
     assert_eq!(heir.read(&claim), first);
     let second = heir.write(&claim);
 
     patiently(scenario.kubectl("wait --for delete pod/first")).run();
-    kubectl(&format!("taint node {lost} {TAINT}-")).run();
+    kubectl(&format!("taint node {lost} {OUT_OF_SERVICE}-")).run();
     testbed(&format!("start {lost}")).run();
     heir.delete();
     assert_eq!(scenario.pod("back", lost, &[&claim]).start().read(&claim), second);

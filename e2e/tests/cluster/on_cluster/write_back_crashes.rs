@@ -159,7 +159,7 @@ fn a_new_node_with_the_old_name_starts_only_the_volumes_that_it_can_prove_whole(
     let pod = scenario.pod("second", node, &[&kept, &clean, &dirty, &unknown]).create();
     for (claim, cause) in [(&dirty, "can't write them out"), (&unknown, "no longer knows")] {
         eventually("the node itself reports the loss", || claim.await_stranded(), |problem| problem.contains(cause));
-        claim.accept_loss();
+        claim.accept_loss_with_plugin();
     }
     pod.await_ready();
     assert_eq!([&kept, &clean].map(|claim| pod.read(claim)), [newest, untouched]);

@@ -2,7 +2,7 @@
 
 use larder_e2e::ceph::{admin, key_of, write_secret};
 use larder_e2e::cluster::{await_policy, example, kubectl, patiently, system, testbed, text};
-use larder_e2e::{Claim, Format, Load, MIB, Node, Pod, Scenario, eventually, hoarding};
+use larder_e2e::{Claim, Format, Load, MIB, Node, OUT_OF_SERVICE, Pod, Scenario, eventually, hoarding};
 use serde_json::json;
 
 #[test]
@@ -90,7 +90,6 @@ fn six_clones_of_a_golden_snapshot_make_the_osd_serve_it_once_and_ride_out_the_o
 #[test]
 #[ignore = "needs root: runs on a cluster"]
 fn a_frozen_owner_that_wakes_after_its_volumes_have_moved_can_write_nothing() {
-    const TAINT: &str = "node.kubernetes.io/out-of-service=nodeshutdown:NoExecute";
     let scenario = Scenario::alone("rbd-frozen").with_policy_spec(hoarding()).with_ceph();
     let (node, other) = Node::expendable_and_other();
     let class = scenario.rbd_class("plain", json!({}));
@@ -106,7 +105,7 @@ fn a_frozen_owner_that_wakes_after_its_volumes_have_moved_can_write_nothing() {
     let signal = |signal: &str, id: &str| format!("ctr --namespace k8s.io tasks kill --all --signal {signal} {id}");
     let kubelet = |signal: &str| format!("kill -{signal} $(</run/node/kubelet.pid)");
     node.shell(&[kubelet("STOP"), signal("STOP", &engine), signal("STOP", &plugin)].join("; ")).run();
-    kubectl(&format!("taint node {node} {TAINT}")).run();
+    kubectl(&format!("taint node {node} {OUT_OF_SERVICE}")).run();
     let heir = scenario.pod("heir", other, &claims).create();
     dirty.accept_loss();
     heir.await_ready();
@@ -125,7 +124,7 @@ fn a_frozen_owner_that_wakes_after_its_volumes_have_moved_can_write_nothing() {
     assert!(larder(&format!("larder stats --json --state-dir {state}")).run().contains("\"destageError\": \""));
     assert_eq!(claims.map(|claim| scenario.exported(&claim.volume(), Pod::DATA / MIB)), newer);
 
-    kubectl(&format!("taint node {node} {TAINT}-")).run();
+    kubectl(&format!("taint node {node} {OUT_OF_SERVICE}-")).run();
     node.shell(&[signal("CONT", &plugin), kubelet("CONT")].join("; ")).run();
     patiently(scenario.kubectl("wait --for delete pod/first")).run();
     await_policy(&scenario.name);
