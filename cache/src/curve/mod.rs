@@ -67,6 +67,16 @@ pub(crate) struct Access {
     pub widens: bool,
     /// Whether what is not cached would have been read ahead.
     pub is_ahead: bool,
+    /// How many of its bytes the real cache missed.
+    pub missed: u32,
+}
+
+/// Bytes of all lines, sampled or not.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Totals {
+    pub read: u64,
+    /// By the real cache.
+    pub missed: u64,
 }
 
 /// A line is sampled while this is below the threshold. Steps of the golden ratio give any run of lines just its share of
@@ -93,6 +103,8 @@ pub(crate) struct Sampler {
     lines: HashMap<u64, Sampled>,
     recency: Recency,
     read_bytes: f64,
+    /// What the real cache missed, and what the sample makes of that.
+    real_misses: [f64; 2],
     /// How many more bytes miss at each size than at the one before, and how many more are read ahead.
     steps: [[f64; SIZES]; 2],
     halved: Option<Instant>,
@@ -114,6 +126,7 @@ impl Sampler {
             lines: HashMap::new(),
             recency: Recency::default(),
             read_bytes: 0.0,
+            real_misses: [0.0; 2],
             steps: [[0.0; SIZES]; 2],
             halved: None,
         }
@@ -128,13 +141,14 @@ impl Sampler {
         f64::from(u32::MAX) / f64::from(self.threshold)
     }
 
-    /// `accesses` has those of the sampled lines, and may have others. `read_bytes` is of all lines.
-    pub fn note(&mut self, accesses: &[Access], read_bytes: u64, scale: Scale) {
+    /// `accesses` has those of the sampled lines, and may have others.
+    pub fn note(&mut self, accesses: &[Access], totals: Totals, scale: Scale) {
         if now() - *self.halved.get_or_insert_with(now) >= HALF_LIFE {
             (self.halved, self.read_bytes) = (Some(now()), self.read_bytes / 2.0);
-            self.steps.as_flattened_mut().iter_mut().for_each(|step| *step /= 2.0);
+            self.steps.iter_mut().flatten().chain(&mut self.real_misses).for_each(|bytes| *bytes /= 2.0);
         }
-        self.read_bytes += read_bytes as f64;
+        self.read_bytes += totals.read as f64;
+        self.real_misses[0] += totals.missed as f64;
         for access in accesses {
             if lot(access.key) < self.threshold {
                 self.make_room(scale);
@@ -145,6 +159,7 @@ impl Sampler {
 
     fn apply(&mut self, access: &Access, line_size: u64) {
         let (weight, mut depth) = (self.weight(), 0);
+        self.real_misses[1] += f64::from(access.missed) * weight;
         let line = self.lines.entry(access.key).and_modify(|line| depth = self.recency.remove(line.last_use));
         let line = line.or_insert(Sampled { last_use: 0, valid: [0; PARTS] });
         line.last_use = self.recency.push();
@@ -204,6 +219,9 @@ impl Sampler {
         let rest = |bytes: f64| (1.0 - bytes / self.read_bytes).clamp(0.0, 1.0);
         let point = |index: usize| {
             (misses, ahead) = (misses + self.steps[0][index], ahead + self.steps[1][index]);
+            // The sample's error in the real misses is known, and is its error in the misses that this size shares with those.
+            let [real, sampled] = self.real_misses;
+            let misses = misses + (real - sampled) * (misses / sampled.max(1.0)).min(1.0);
             CurvePoint { bytes: size_at(index) as u64, hit_ratio: rest(misses), reuse_ratio: rest(misses + ahead) }
         };
         Curve {
@@ -239,8 +257,8 @@ mod tests {
     fn read(sampler: &mut Sampler, key: u64, parts: u16, widens: bool) {
         let bytes = parts.count_ones() << 12;
         sampler.note(
-            &[Access { key, needed: parts, bytes, filled: parts, dropped: 0, widens, is_ahead: false }],
-            bytes.into(),
+            &[Access { key, needed: parts, bytes, filled: parts, dropped: 0, widens, is_ahead: false, missed: 0 }],
+            Totals { read: bytes.into(), missed: 0 },
             SCALE,
         );
     }

@@ -97,6 +97,9 @@ impl<'a> Plan<'a> {
                 },
                 Found::Missing => {
                     self.missed = true;
+                    if self.step.is_some() {
+                        volume.sample_miss(&line, &part);
+                    }
                     self.add_fetch(volume.plan_fetch(
                         &mut shard,
                         line,

@@ -7,7 +7,7 @@ use larder_io::BLOCK;
 use super::streams::Step;
 use super::{Inner, Line, Volume};
 use crate::Mode;
-use crate::curve::{Access, Curve, PARTS, Sampler, Scale, VOLUME_LINES, lot};
+use crate::curve::{Access, Curve, PARTS, Sampler, Scale, Totals, VOLUME_LINES, lot};
 
 const BATCH: usize = 64;
 /// So that the pool hears of reads that are all of lines outside the sample.
@@ -18,13 +18,13 @@ pub(super) struct Sampling {
     /// The higher of the volume's and the pool's.
     threshold: u32,
     batch: Vec<Access>,
-    read_bytes: u64,
+    totals: Totals,
 }
 
 impl Default for Sampling {
     fn default() -> Self {
         let own = Sampler::new(VOLUME_LINES);
-        Self { threshold: own.threshold(), own, batch: Vec::new(), read_bytes: 0 }
+        Self { threshold: own.threshold(), own, batch: Vec::new(), totals: Totals::default() }
     }
 }
 
@@ -43,14 +43,32 @@ impl Inner {
 
     pub(super) fn sample_read(&self, line: &Line, part: &Range<u64>, step: Step) {
         let (mut sampling, key, bytes) = (self.sampling.borrow_mut(), line.in_curves(), part.end - part.start);
-        sampling.read_bytes += bytes;
+        sampling.totals.read += bytes;
         if lot(key) >= sampling.threshold {
             return;
         }
         let (line_size, needed) = (self.geometry.line_size(), self.parts_of(part));
         let is_ahead = step.would_be_fetched_ahead(self.plan.borrow().config.read_ahead, line_size);
         let widens = !is_ahead && (step.before >= line_size / 4 || self.appetite.borrow().is_local());
-        sampling.batch.push(Access { key, needed, bytes: bytes as u32, filled: needed, dropped: 0, widens, is_ahead });
+        sampling.batch.push(Access {
+            key,
+            needed,
+            bytes: bytes as u32,
+            filled: needed,
+            dropped: 0,
+            widens,
+            is_ahead,
+            missed: 0,
+        });
+    }
+
+    /// For some of the read that has just been sampled.
+    pub(super) fn sample_miss(&self, line: &Line, part: &Range<u64>) {
+        let (mut sampling, bytes) = (self.sampling.borrow_mut(), part.end - part.start);
+        sampling.totals.missed += bytes;
+        if let Some(read) = sampling.batch.last_mut().filter(|read| read.key == line.in_curves()) {
+            read.missed += bytes as u32;
+        }
     }
 
     pub(super) fn sample_write(&self, line: &Line, part: &Range<u64>) {
@@ -61,28 +79,37 @@ impl Inner {
             Some(Mode::ReadOnly) => (0, self.parts_of(part)),
             _ => return,
         };
-        sampling.batch.push(Access { key, needed: 0, bytes: 0, filled, dropped, widens: false, is_ahead: false });
+        sampling.batch.push(Access {
+            key,
+            needed: 0,
+            bytes: 0,
+            filled,
+            dropped,
+            widens: false,
+            is_ahead: false,
+            missed: 0,
+        });
     }
 
     /// For a caller that holds no shard's lock.
     pub(super) fn pass_on_samples_if_due(&self) {
-        let is_due = |sampling: &Sampling| sampling.batch.len() >= BATCH || sampling.read_bytes >= BATCH_BYTES;
+        let is_due = |sampling: &Sampling| sampling.batch.len() >= BATCH || sampling.totals.read >= BATCH_BYTES;
         if is_due(&self.sampling.borrow()) {
             self.pass_on_samples();
         }
     }
 
     fn pass_on_samples(&self) {
-        let Sampling { own, threshold, batch, read_bytes } = &mut *self.sampling.borrow_mut();
+        let Sampling { own, threshold, batch, totals } = &mut *self.sampling.borrow_mut();
         let scale = self.scale();
-        own.note(batch, *read_bytes, scale);
+        own.note(batch, *totals, scale);
         // A curve is not worth a wait for another thread.
         if let Some(mut pool) = self.pool.sampler.try_lock() {
-            pool.note(batch, *read_bytes, scale);
+            pool.note(batch, *totals, scale);
             *threshold = own.threshold().max(pool.threshold());
         }
         batch.clear();
-        *read_bytes = 0;
+        *totals = Totals::default();
     }
 
     fn scale(&self) -> Scale {

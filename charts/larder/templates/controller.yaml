@@ -1,6 +1,7 @@
+{{- /* The snapshotter misses a deletion that comes just after a snapshot is ready, until its next resync. */ -}}
 {{- $sidecars := list
   (dict "name" "provisioner" "port" 9809 "args" (list "--extra-create-metadata" "--default-fstype=ext4"))
-  (dict "name" "snapshotter" "port" 9810 "args" list)
+  (dict "name" "snapshotter" "port" 9810 "args" (list "--resync-period=1m"))
   (dict "name" "resizer" "port" 9811 "args" (list "--handle-volume-inuse-error=false"))
 -}}
 {{- $settings := dict
@@ -47,6 +48,8 @@ spec:
             - --csi-address=/csi/csi.sock
             - --timeout=60s
             - --retry-interval-max=30s
+            - --kube-api-qps=50
+            - --kube-api-burst=100
             - --leader-election
             - --http-endpoint=:{{ .port }}
             {{- range .args }}
