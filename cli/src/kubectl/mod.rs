@@ -32,7 +32,7 @@ pub struct Cli {
 #[derive(Args)]
 #[command(next_help_heading = "For every command")]
 struct Options {
-    /// The namespace of the claims [default: the context's]
+    /// The claims' namespace [default: the context's]
     #[arg(short, long, global = true)]
     namespace: Option<String>,
     /// Show the claims of all namespaces
@@ -64,7 +64,7 @@ enum Command {
     Status(status::StatusArgs),
     /// Show the busiest volumes, live
     Top(top::TopArgs),
-    /// Show which rules apply to a claim or a file, and how much is cached
+    /// Show a claim's or a file's rules, and how much of it is cached
     Explain(actions::ExplainArgs),
     /// Plot what other sizes of pool would give
     Advise(actions::AdviseArgs),
@@ -74,7 +74,7 @@ enum Command {
     Warm(actions::WarmArgs),
     /// Drop the clean lines of a claim, a parent or a pool
     Purge(actions::PurgeArgs),
-    /// DROP dirty data that is stranded, so that its claim can start again
+    /// DROP stranded dirty data, so that its claim can start again
     AcceptLoss(loss::AcceptLossArgs),
     /// Check the installation and each node, and say how to mend them
     Doctor,
