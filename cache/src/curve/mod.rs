@@ -124,7 +124,7 @@ impl Sampler {
             most_lines,
             threshold: FIRST_THRESHOLD,
             lines: HashMap::new(),
-            recency: Recency::default(),
+            recency: Recency::new(2 * most_lines),
             read_bytes: 0.0,
             real_misses: [0.0; 2],
             steps: [[0.0; SIZES]; 2],
@@ -187,20 +187,25 @@ impl Sampler {
 
     /// Samples fewer lines until they reach to the horizon, and from then on forgets the oldest.
     fn make_room(&mut self, scale: Scale) {
-        if self.lines.len() < self.most_lines && self.recency.end() < 2 * self.most_lines {
-            return;
+        if self.lines.len() >= self.most_lines {
+            // Thinning may chance to take no line, so it is not tried for ever.
+            let thins = self.lines.len() == self.most_lines && self.reach(scale) < horizon(scale);
+            self.threshold -= if thins { self.threshold / 8 } else { 0 };
+            self.lines.retain(|&key, line| {
+                let stays = if thins {
+                    lot(key) < self.threshold
+                } else {
+                    self.recency.depth(line.last_use) < self.most_lines / 8 * 7
+                };
+                if !stays {
+                    self.recency.remove(line.last_use);
+                }
+                stays
+            });
         }
-        let is_full = self.lines.len() >= self.most_lines;
-        if is_full && self.reach(scale) < horizon(scale) {
-            self.threshold -= self.threshold / 8;
-            self.lines.retain(|&key, _| lot(key) < self.threshold);
-        } else if is_full {
-            self.lines.retain(|_, line| self.recency.depth(line.last_use) < self.most_lines / 8 * 7);
+        if self.recency.is_full() {
+            self.recency.renumber(self.lines.values_mut().map(|line| &mut line.last_use));
         }
-        let mut by_age: Vec<_> = self.lines.values_mut().map(|line| &mut line.last_use).collect();
-        by_age.sort_unstable();
-        self.recency = Recency::default();
-        by_age.into_iter().for_each(|last_use| *last_use = self.recency.push());
     }
 
     /// The bytes of all the lines that those in the stack stand for.
@@ -289,7 +294,7 @@ mod tests {
     fn an_endless_scan_neither_grows_the_sample_nor_thins_it_past_the_horizon() {
         let mut sampler = Sampler::new(VOLUME_LINES);
         (0..4_000_000).for_each(|key| read(&mut sampler, key, 1, false));
-        assert!(sampler.lines.len() <= VOLUME_LINES && sampler.recency.end() <= 2 * VOLUME_LINES);
+        assert!(sampler.lines.len() <= VOLUME_LINES);
         assert!(sampler.curve(SCALE).is_cut_off);
         assert!(sampler.reach(SCALE) < 1.2 * horizon(SCALE));
     }

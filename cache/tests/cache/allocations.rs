@@ -56,11 +56,14 @@ fn hits(l1: u64, l2: u64) -> (u64, u64, u64) {
             }
             volume.settle().await;
         };
-        for _ in 0..4 {
+        // The sample for the curves takes memory for a line when it first meets it.
+        for _ in 0..64 {
             pass().await;
         }
         let (allocations, before) = (ALLOCATIONS.get(), volume.traffic());
-        pass().await;
+        for _ in 0..PASSES {
+            pass().await;
+        }
         let after = volume.traffic();
         (
             ALLOCATIONS.get() - allocations,
@@ -70,16 +73,18 @@ fn hits(l1: u64, l2: u64) -> (u64, u64, u64) {
     })
 }
 
-const PASS: u64 = 3 * BLOCK + 512 + MIB;
+/// Enough for the sample to number its uses anew.
+const PASSES: u64 = 1000;
+const READ: u64 = PASSES * (3 * BLOCK + 512 + MIB);
 
 #[test]
 fn a_hit_in_l1_allocates_nothing() {
-    assert_eq!(hits(4 * MIB, 4 * MIB), (0, 2 * PASS, 0));
+    assert_eq!(hits(4 * MIB, 4 * MIB), (0, 2 * READ, 0));
 }
 
 #[test]
 #[ignore = "needs io_uring"]
 fn a_hit_in_l2_allocates_nothing() {
     assert!(ring_unavailable().is_none());
-    assert_eq!(hits(0, 4 * MIB), (0, 0, PASS));
+    assert_eq!(hits(0, 4 * MIB), (0, 0, READ));
 }

@@ -104,14 +104,18 @@ fn clones_whose_origins_fail_and_vanish_in_mid_read_all_end_with_the_same_bytes(
         names.iter().zip(&servers).map(|(name, server)| host.attach(name, &server.uri, "nbd", PARENT)).collect();
     let persevere = |address: &str| {
         block_on(with_disk(address, async |disk| {
-            let (mut got, mut failures) = (Vec::new(), 0);
-            while got.len() < bytes.len() && failures < 1000 {
-                match disk.read(got.len() as u64, 32 << 10).await {
-                    Ok(data) => got.extend_from_slice(&data),
-                    Err(_) => failures += 1,
-                }
+            let (mut failures, chunks) = (0, bytes.chunks(32 << 10).collect::<Vec<_>>());
+            // The first half is read out of order, since reading ahead could hide every failure.
+            for chunk in (0..128).map(|step| step * 37 % 128).chain(128..chunks.len()) {
+                let data = loop {
+                    match disk.read(chunk as u64 * (32 << 10), 32 << 10).await {
+                        Ok(data) => break data,
+                        Err(_) => failures += 1,
+                    }
+                    assert!(failures < 1000);
+                };
+                assert!(*data == *chunks[chunk]);
             }
-            assert!(got == bytes);
             failures
         }))
     };
