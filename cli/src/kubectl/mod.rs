@@ -67,12 +67,14 @@ enum Command {
     /// Show a claim's or a file's rules, and how much of it is cached
     Explain(actions::ExplainArgs),
     /// Plot what other sizes of pool would give
+    #[command(override_usage = "kubectl larder advise <CLAIM | --policy NAME> [OPTIONS]")]
     Advise(actions::AdviseArgs),
     /// Write a claim's dirty data to its origin, and wait for that
     Flush(actions::ClaimArg),
     /// Fetch all of a claim that the cache lacks
     Warm(actions::WarmArgs),
     /// Drop the clean lines of a claim, a parent or a pool
+    #[command(override_usage = "kubectl larder purge <CLAIM | --policy NAME> [OPTIONS]")]
     Purge(actions::PurgeArgs),
     /// DROP stranded dirty data, so that its claim can start again
     AcceptLoss(loss::AcceptLossArgs),

@@ -5,6 +5,7 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use k8s_openapi::jiff::Timestamp;
 use kube::ResourceExt;
 use larder_control::PoolStats;
+use larder_crds::CachePolicy;
 use larder_crds::names::{DRIVER, POOL_LABEL, UNCACHED_POOL};
 use larder_crds::pods::{COMPONENT_LABEL, ENGINE, node_of};
 
@@ -179,9 +180,8 @@ impl<'a> Notes<'a> {
             }
         }
         let taints = node.spec.as_ref().and_then(|spec| spec.taints.as_deref()).unwrap_or_default();
-        let selects = |it: &&larder_crds::CachePolicy| {
-            it.metadata.deletion_timestamp.is_none() && it.spec.selects_node(node.labels(), taints)
-        };
+        let selects =
+            |it: &&CachePolicy| it.metadata.deletion_timestamp.is_none() && it.spec.selects_node(node.labels(), taints);
         for pool in [UNCACHED_POOL.to_owned()]
             .into_iter()
             .chain(seen.policies.iter().filter(selects).map(ResourceExt::name_any))
@@ -189,6 +189,13 @@ impl<'a> Notes<'a> {
             let is_it = |pod: &Pod| {
                 is_a(pod, ENGINE) && node_of(pod) == Some(&name) && pod.labels().get(POOL_LABEL) == Some(&pool)
             };
+            // A new policy's own status says that it is starting.
+            let is_new = |it: &CachePolicy| {
+                it.name_any() == pool && it.creation_timestamp().is_some_and(|at| minutes_since(&at) < 1)
+            };
+            if !seen.pods.iter().any(is_it) && seen.policies.iter().any(is_new) {
+                continue;
+            }
             let pod = self.ready_pod(
                 &format!("The engine of pool {pool}"),
                 &format!("daemonset larder-engine-{pool}"),

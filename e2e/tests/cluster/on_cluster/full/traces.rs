@@ -10,7 +10,12 @@ use serde_json::{Value, json};
 /// Upgrades the chart, and waits until the nodes' pods are all of the new kind.
 fn install(telemetry: &Value) {
     testbed("install --set-json").arg(format!("telemetry={telemetry}")).run();
-    let pods = || system("get pods -o json --selector app.kubernetes.io/name=larder").json()["items"].take();
+    let pods = || {
+        system("get pods -o json --selector")
+            .arg("app.kubernetes.io/component in (operator, controller, node, engine)")
+            .json()["items"]
+            .take()
+    };
     let is_done = |pod: &Value| {
         let format = json!({"name": "LARDER_LOG_FORMAT", "value": telemetry["logFormat"]});
         let has = |pointer: &str, wanted: &dyn Fn(&Value) -> bool| {
